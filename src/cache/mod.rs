@@ -1,0 +1,1 @@
+//! Objects made of blocks: heads, versions, the RAM tier and purges.

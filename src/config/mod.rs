@@ -1,0 +1,5 @@
+//! From YAML to validated types.
+
+mod settings;
+
+pub use settings::*;

@@ -1,0 +1,1 @@
+//! Devices, their space, their records and the two I/O engines.

@@ -1,0 +1,1 @@
+//! Tables in shared memory that say where each record is.

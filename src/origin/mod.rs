@@ -1,0 +1,1 @@
+//! The client that talks to origins: pooling, retries, failover and signing.

@@ -1,0 +1,1 @@
+//! What stays and what goes. No I/O and no clock.

@@ -1,0 +1,10 @@
+//! The tower service: route, key, look up, fill, respond.
+
+use std::net::SocketAddr;
+
+/// The other end of a client connection.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub tls: bool,
+}

@@ -1,0 +1,1 @@
+//! Listeners, workers, signals and hand-over.
