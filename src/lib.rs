@@ -25,3 +25,5 @@ mod rules;
 
 mod config;
 mod telemetry;
+
+pub use cli::run;

@@ -1,1 +1,47 @@
 //! The command line: one file a command.
+
+mod completions;
+mod output;
+
+use std::error::Error;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+const EXAMPLES: &str = "\
+Examples:
+  tenure demo                                      See it work, with nothing to set up
+  tenure serve --origin https://img.example.com    Cache one origin on 127.0.0.1:8080
+  tenure serve --config tenure.yaml                Run from a file
+  tenure inspect http://img.example.com/a.jpg      See what is stored, or why not
+  tenure purge --tag user-42                       Drop everything with a tag";
+
+/// An HTTP caching reverse proxy for image and object origins, on SSDs
+#[derive(Parser)]
+#[command(name = "tenure", version, after_help = EXAMPLES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Completions(completions::Arguments),
+}
+
+/// How a command ends. An error is shown to the user, and the exit status is 1.
+type Outcome = Result<(), Box<dyn Error>>;
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Completions(arguments) => completions::run(arguments),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::complain(format_args!("tenure: {error}"));
+            ExitCode::FAILURE
+        }
+    }
+}
