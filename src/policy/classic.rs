@@ -1,0 +1,117 @@
+//! The live policies that do not tune themselves.
+//!
+//! | Policy | Young | Old |
+//! | --- | --- | --- |
+//! | `lru` | None | An LRU |
+//! | `clock` | A FIFO | A FIFO of the entries that were referenced in the first |
+//! | `2q` | A FIFO, whose leavers become ghosts | An LRU of the ghosts that came back |
+//! | `tinylfu` | A FIFO | An LRU behind a doorkeeper and the sketch |
+
+use super::ghosts::TURNOVER;
+use super::queue::Place;
+use super::{Cause, Entries, Event, Policy, Slot};
+use crate::config::PolicyKind;
+
+const YOUNG_FIRST: [Place; 3] = Place::ALL;
+pub const OLD_FIRST: [Place; 3] = [Place::Probation, Place::Protected, Place::Young];
+
+/// Johnson and Shasha advise a quarter of the cache for 2Q's FIFO, and ghosts for half of it.
+/// `clock` keeps the same quarter for its first FIFO.
+const FIFO_PARTS: u64 = 4;
+const GHOST_AGE: u32 = TURNOVER / 2;
+
+/// The sample of Einziger, Friedman and Manes: accesses for each resident between halvings.
+const SAMPLE: u64 = 10;
+
+const REFERENCED: u32 = 1;
+
+impl<E: Entries> Policy<'_, E> {
+    pub(super) fn classic_arrival(&mut self, slot: Slot) -> Place {
+        let hash = self.entries.hash(slot);
+        match self.kind {
+            PolicyKind::Lru => Place::Probation,
+            PolicyKind::TwoQueue => match self.ghosts.take(&self.state.ghost_clocks, hash) {
+                Some(ghost) if ghost.cause == Cause::Refused && ghost.age < GHOST_AGE => {
+                    Place::Probation
+                }
+                _ => Place::Young,
+            },
+            PolicyKind::TinyLfu => {
+                self.count_at_door(hash);
+                Place::Young
+            }
+            PolicyKind::Clock | PolicyKind::Generational => Place::Young,
+        }
+    }
+
+    #[inline]
+    pub(super) fn classic_hit(&mut self, slot: Slot) {
+        if self.kind == PolicyKind::Clock {
+            return self.set_mark(slot, REFERENCED);
+        }
+        if self.kind == PolicyKind::TinyLfu {
+            self.count_at_door(self.entries.hash(slot));
+        }
+        if self.word(slot).place() != Place::Young {
+            self.move_to(slot, Place::Probation);
+        }
+    }
+
+    pub(super) fn classic_victim(
+        &mut self,
+        spared: Option<Slot>,
+        sink: &mut impl FnMut(&mut E, Event),
+    ) -> Option<Slot> {
+        // Each round clears one reference, so this many always reach a victim.
+        for _ in 0..=self.entries.slots() {
+            let order = if self.state.young().weight > self.capacity() / FIFO_PARTS {
+                YOUNG_FIRST
+            } else {
+                OLD_FIRST
+            };
+            let slot = self.oldest_of(order, spared)?;
+            let word = self.word(slot);
+            if self.kind != PolicyKind::Clock || word.mark() != REFERENCED {
+                return Some(slot);
+            }
+            self.set_mark(slot, 0);
+            match word.place() {
+                Place::Young if self.entries.is_live(slot) => self.tenure(slot, sink),
+                _ => self.move_to(slot, Place::Probation),
+            }
+        }
+        None
+    }
+
+    /// The doorkeeper takes a key's first access, so keys seen once never reach the sketch.
+    fn count_at_door(&mut self, hash: u64) {
+        if self.ghosts.has_knocked(hash) {
+            self.sketch.add(hash);
+        } else {
+            self.ghosts.knock(hash);
+        }
+        if self.is_time_to_age(SAMPLE) {
+            self.sketch.halve();
+            self.ghosts.clear();
+        }
+    }
+
+    /// Counts an access towards the next halving, which comes after `sample` for each resident.
+    #[inline]
+    pub(super) fn is_time_to_age(&mut self, sample: u64) -> bool {
+        // Halving reads every word, so a shard that is nearly empty must not do it often.
+        let residents = self.state.total().entries.max(u64::from(self.entries.slots()) / 64);
+        let counted = self.state.counted.saturating_add(1);
+        let is_time = counted >= residents.saturating_mul(sample);
+        self.state.counted = if is_time { 0 } else { counted };
+        is_time
+    }
+
+    /// How often the entry was asked for lately.
+    #[inline]
+    pub(super) fn frequency(&self, slot: Slot) -> u8 {
+        let hash = self.entries.hash(slot);
+        self.sketch.count(hash)
+            + u8::from(self.kind == PolicyKind::TinyLfu && self.ghosts.has_knocked(hash))
+    }
+}

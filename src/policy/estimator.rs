@@ -1,0 +1,98 @@
+//! What a smaller or larger cache would reach on this traffic.
+//!
+//! Four miniature caches see the same small share of the keys, each scaled down by that share.
+//! Whether one very hot key falls in the sample would sway their hit ratios, but hardly their
+//! misses, since a hot key seldom misses. So the estimate scales the misses up and divides by the
+//! true number of requests.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::{Budget, HASH_MASK, KeyCache, spread};
+use crate::config::PolicyKind;
+
+pub const CAPACITY_FACTORS: [f64; 4] = [0.5, 1.0, 2.0, 4.0];
+
+/// Slots in the miniature of factor 1. All four then take about 4 MB.
+const MOST_SLOTS: u64 = 8192;
+/// At most one key in this many is sampled, which bounds the cost to an average request.
+const SPARSENESS: u64 = 8;
+/// The tallies are halved after this many sampled requests, so that they follow the traffic.
+const MEMORY: u64 = 1 << 17;
+const SALT: u64 = 0xa409_3822_299f_31d0;
+
+/// Shared by all workers. None of them ever waits for it.
+pub struct Estimator {
+    /// One key in this many is sampled.
+    sparseness: u64,
+    threshold: u64,
+    requests: AtomicU64,
+    shadows: Mutex<Shadows>,
+}
+
+struct Shadows {
+    caches: [KeyCache; 4],
+    misses: [u64; 4],
+    observed: u64,
+}
+
+impl Estimator {
+    /// For a cache of this `weight` with this many slots, all shards together.
+    pub fn new(kind: PolicyKind, weight: u64, slots: u64) -> Estimator {
+        let sparseness = slots.div_ceil(MOST_SLOTS).max(SPARSENESS);
+        let caches = CAPACITY_FACTORS.map(|factor| {
+            let scale = |amount: u64| (amount as f64 * factor / sparseness as f64).ceil() as u64;
+            KeyCache::new(
+                kind,
+                Budget {
+                    weight: scale(weight),
+                    entries: scale(slots) as u32,
+                    waiting_room: u64::MAX,
+                },
+            )
+        });
+        let shadows = Mutex::new(Shadows { caches, misses: [0; 4], observed: 0 });
+        Estimator {
+            sparseness,
+            threshold: u64::MAX / sparseness,
+            requests: AtomicU64::new(0),
+            shadows,
+        }
+    }
+
+    #[inline]
+    pub fn is_sampled(&self, hash: u64) -> bool {
+        spread(hash, SALT) < self.threshold
+    }
+
+    /// Counts hits and inserts, sampled or not. Call it once for a batch.
+    pub fn count(&self, requests: u64) {
+        self.requests.fetch_add(requests, Relaxed);
+    }
+
+    /// A hit or insert of a sampled key.
+    pub fn observe(&self, hash: u64, weight: u64) {
+        let Some(mut shadows) = self.shadows.try_lock() else { return };
+        let Shadows { caches, misses, observed } = &mut *shadows;
+        for (cache, misses) in caches.iter_mut().zip(misses.iter_mut()) {
+            *misses += u64::from(!cache.request(hash & HASH_MASK, weight));
+        }
+        *observed += 1;
+        if *observed == MEMORY {
+            *observed /= 2;
+            *misses = misses.map(|misses| misses / 2);
+            self.requests.fetch_sub(self.requests.load(Relaxed) / 2, Relaxed);
+        }
+    }
+
+    /// Recent hit ratios, one for each of [`CAPACITY_FACTORS`]; zero before any traffic.
+    pub fn ratios(&self) -> [f64; 4] {
+        let (misses, requests) = (self.shadows.lock().misses, self.requests.load(Relaxed));
+        if requests == 0 {
+            return [0.0; 4];
+        }
+        misses
+            .map(|misses| (1.0 - misses as f64 * self.sparseness as f64 / requests as f64).max(0.0))
+    }
+}

@@ -1,0 +1,94 @@
+//! A cache of keys with no data, on the heap, under a live policy.
+
+use std::collections::HashMap;
+
+use super::{Budget, Entries, Event, MAX_SLOTS, Policy, Slot, State, words_for};
+use crate::config::PolicyKind;
+
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    word: u64,
+    hash: u64,
+    /// Zero in a free slot.
+    weight: u64,
+}
+
+struct Table {
+    entries: Vec<Entry>,
+    free: Vec<Slot>,
+    by_hash: HashMap<u64, Slot, foldhash::fast::FixedState>,
+}
+
+impl Entries for Table {
+    fn slots(&self) -> u32 {
+        self.entries.len() as u32
+    }
+
+    fn is_live(&self, slot: Slot) -> bool {
+        self.weight(slot) > 0
+    }
+
+    fn word(&self, slot: Slot) -> u64 {
+        self.entries[slot as usize].word
+    }
+
+    fn set_word(&mut self, slot: Slot, word: u64) {
+        self.entries[slot as usize].word = word;
+    }
+
+    fn weight(&self, slot: Slot) -> u64 {
+        self.entries[slot as usize].weight
+    }
+
+    fn hash(&self, slot: Slot) -> u64 {
+        self.entries[slot as usize].hash
+    }
+}
+
+pub struct KeyCache {
+    kind: PolicyKind,
+    budget: Budget,
+    state: State,
+    words: Vec<u64>,
+    table: Table,
+}
+
+impl KeyCache {
+    pub fn new(kind: PolicyKind, budget: Budget) -> KeyCache {
+        // A newcomer takes its slot before its victim gives one up.
+        let slots = budget.entries.min(MAX_SLOTS - 1) + 1;
+        let table = Table {
+            entries: vec![Entry::default(); slots as usize],
+            free: (0..slots).rev().collect(),
+            by_hash: HashMap::default(),
+        };
+        let budget = Budget { entries: slots - 1, ..budget };
+        KeyCache { kind, budget, state: State::default(), words: vec![0; words_for(slots)], table }
+    }
+
+    /// Asks for a key, which enters if it is absent. True on a hit.
+    #[inline]
+    pub fn request(&mut self, hash: u64, weight: u64) -> bool {
+        if let Some(&slot) = self.table.by_hash.get(&hash) {
+            self.policy().hit(slot);
+            return true;
+        }
+        if let Some(slot) = self.table.free.pop() {
+            self.table.entries[slot as usize] = Entry { word: 0, hash, weight: weight.max(1) };
+            self.table.by_hash.insert(hash, slot);
+            self.policy().insert(slot, &mut |table, event| {
+                if let Event::Evicted(slot, _) = event {
+                    let entry = std::mem::take(&mut table.entries[slot as usize]);
+                    table.by_hash.remove(&entry.hash);
+                    table.free.push(slot);
+                }
+            });
+        }
+        false
+    }
+
+    #[inline]
+    fn policy(&mut self) -> Policy<'_, Table> {
+        Policy::new(self.kind, self.budget, &mut self.state, &mut self.words, &mut self.table)
+    }
+}
