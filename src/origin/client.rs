@@ -1,0 +1,210 @@
+//! A worker's way to its origins: which server, which connection, and when to try again.
+//!
+//! A request that reached no server can always go to the next. One that may have reached a server
+//! is repeated only if its method is safe and it has no body.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Request, Response};
+use http_body::Body;
+use hyper::body::Incoming;
+use smallvec::{SmallVec, smallvec};
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
+
+use super::connection::Connection;
+use super::pool::{IDLE_LIFETIME, Pool};
+use super::s3::{self, Pen};
+use super::upload::Upload;
+use super::{Origin, OriginBody, OriginError};
+
+/// A request that cannot be repeated takes only a connection that no server would yet be closing.
+const SURELY_OPEN: Duration = Duration::from_millis(900);
+/// Bounds how long a connection that the server closed keeps its descriptor.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+/// hyper parses the response into the request's map, so room for a usual one saves growing it.
+const USUAL_HEADERS: usize = 12;
+
+pub(super) type Answer = Result<Response<OriginBody>, OriginError>;
+
+#[derive(Clone)]
+pub struct Client(Rc<Inner>);
+
+struct Inner {
+    links: Vec<Link>,
+    sweeper: JoinHandle<()>,
+}
+
+/// This worker's side of one origin.
+pub(super) struct Link {
+    pub origin: Arc<Origin>,
+    pools: Vec<Rc<Pool>>,
+    turn: Cell<usize>,
+}
+
+/// A request on its way, through however many attempts.
+pub(super) struct Errand<'a> {
+    pub request: &'a Parts,
+    /// Taken by the first attempt that gets a connection.
+    upload: Option<Upload>,
+    pub repeatable: bool,
+    attempted: bool,
+}
+
+impl Client {
+    pub(super) fn new(origins: &[Arc<Origin>]) -> Self {
+        let link = |origin: &Arc<Origin>| Link {
+            origin: origin.clone(),
+            pools: Pool::for_each_server(origin),
+            turn: Cell::new(0),
+        };
+        let links: Vec<_> = origins.iter().map(link).collect();
+        let pools: Vec<_> = links.iter().flat_map(|link| link.pools.clone()).collect();
+        let sweeper = tokio::task::spawn_local(async move {
+            loop {
+                tokio::time::sleep(SWEEP_INTERVAL).await;
+                pools.iter().for_each(|pool| pool.sweep());
+            }
+        });
+        Self(Rc::new(Inner { links, sweeper }))
+    }
+
+    /// Sends a request without a body to the origin at that position in the configuration.
+    pub async fn fetch(&self, origin: usize, request: &Parts) -> Answer {
+        self.run(origin, request, None).await
+    }
+
+    /// Sends a request while its body arrives.
+    pub async fn send(&self, origin: usize, request: Parts, body: Incoming) -> Answer {
+        let patience = self.0.links[origin].origin.upload_timeout;
+        let upload = (!body.is_end_stream()).then(|| Upload::streamed(body, patience));
+        self.run(origin, &request, upload).await
+    }
+
+    async fn run(&self, origin: usize, request: &Parts, upload: Option<Upload>) -> Answer {
+        let link = &self.0.links[origin];
+        let repeatable = upload.is_none() && request.method.is_safe();
+        let mut errand = Errand { request, upload, repeatable, attempted: false };
+        match &link.origin.signer {
+            None => link.deliver(&mut errand, None).await,
+            // Boxed, like connecting, so that the rare paths do not enlarge every fill's task.
+            Some(signer) => Box::pin(s3::deliver(signer, link, &mut errand)).await,
+        }
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.sweeper.abort();
+    }
+}
+
+impl Link {
+    /// Tries each server at most once, but for a retry after a dead idle connection.
+    pub async fn deliver(&self, errand: &mut Errand<'_>, pen: Option<&Pen<'_>>) -> Answer {
+        let report = &self.origin.report;
+        let mut last = OriginError::Closed;
+        for pool in self.in_order() {
+            let mut idle = pool.take(if errand.repeatable { IDLE_LIFETIME } else { SURELY_OPEN });
+            last = loop {
+                if std::mem::replace(&mut errand.attempted, true) {
+                    report.retries.inc();
+                }
+                let reused = idle.is_some();
+                let connection = match idle.take() {
+                    Some(connection) => connection,
+                    None => match Box::pin(pool.server().connect()).await {
+                        Ok(connection) => {
+                            report.connections.inc();
+                            connection
+                        }
+                        Err(unreachable) => {
+                            report.failure(&unreachable.error, unreachable.detail);
+                            break unreachable.error;
+                        }
+                    },
+                };
+                let error = match self.attempt(pool, connection, errand, pen).await {
+                    Ok(response) => return Ok(response),
+                    Err(error) => error,
+                };
+                if reused && errand.repeatable && error == OriginError::Closed {
+                    continue;
+                }
+                report.failure(&error, &pool.server().url);
+                if !errand.repeatable || error.is_the_clients() {
+                    return Err(error);
+                }
+                break error;
+            };
+            pool.server().penalise();
+        }
+        Err(last)
+    }
+
+    async fn attempt(
+        &self,
+        pool: &Rc<Pool>,
+        mut connection: Connection,
+        errand: &mut Errand<'_>,
+        pen: Option<&Pen<'_>>,
+    ) -> Answer {
+        let started = Instant::now();
+        let exchange = {
+            let mut request = errand.addressed_to(&pool.server().host);
+            if let Some(pen) = pen {
+                pen.sign(&mut request)?;
+            }
+            connection.exchange(request, self.origin.read_timeout)
+        };
+        self.origin.report.requests.inc();
+        let response = exchange.await?;
+        self.origin.report.latency.observe(started.elapsed());
+        Ok(response.map(|incoming| OriginBody::new(incoming, connection, pool.clone())))
+    }
+
+    /// The servers in rotation. Those that lately failed come last, but are still tried.
+    fn in_order(&self) -> SmallVec<[&Rc<Pool>; 4]> {
+        if let [only] = &self.pools[..] {
+            return smallvec![only];
+        }
+        let (shunned, mut pools): (SmallVec<[_; 4]>, SmallVec<[_; 4]>) =
+            self.pools.iter().partition(|pool| pool.server().is_shunned());
+        let turn = self.turn.replace(self.turn.get().wrapping_add(1));
+        let first = turn.checked_rem(pools.len()).unwrap_or(0);
+        pools.rotate_left(first);
+        pools.extend(shunned);
+        pools
+    }
+}
+
+impl Errand<'_> {
+    fn addressed_to(&mut self, host: &HeaderValue) -> Request<Upload> {
+        let Parts { method, uri, headers: given, .. } = self.request;
+        let upload = self.upload.take().unwrap_or(Upload::NONE);
+        let mut headers = HeaderMap::with_capacity(USUAL_HEADERS);
+        headers.insert(HOST, given.get(HOST).unwrap_or(host).clone());
+        for (name, value) in given {
+            if ![HOST, CONTENT_LENGTH, TRANSFER_ENCODING].contains(name) {
+                headers.append(name, value.clone());
+            }
+        }
+        // The framing comes from the body itself, so that no header can contradict it.
+        let takes_body = [Method::POST, Method::PUT, Method::PATCH].contains(method);
+        match upload.size_hint().exact() {
+            Some(0) if !takes_body => None,
+            Some(length) => headers.insert(CONTENT_LENGTH, length.into()),
+            None => headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked")),
+        };
+        let mut request = Request::new(upload);
+        *request.method_mut() = method.clone();
+        *request.uri_mut() = uri.clone();
+        *request.headers_mut() = headers;
+        request
+    }
+}

@@ -1,0 +1,180 @@
+//! One HTTP/1 connection, driven by whichever task waits on it.
+//!
+//! hyper expects a task for each connection, with channels between it and the caller. That costs
+//! several wake-ups a request. Here the caller polls hyper's state machine itself and then looks
+//! into those channels, so only the socket wakes anybody: a small response is one write, one
+//! wake-up and one read. It also means that nothing is read while nobody wants the body.
+//!
+//! The connection owns its one timer, and moving a timer's deadline forward is a single store.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+use tokio::task::coop::unconstrained;
+use tokio::time::{Instant, Sleep, sleep_until};
+
+use super::OriginError;
+use super::framing::{self, HeadWatch};
+use super::transport::{Stream, Transport};
+use super::upload::{Progress, Upload};
+
+/// hyper sizes its read buffer to recent responses, up to this. It also bounds a response's head.
+const READ_BUFFER: usize = 128 << 10;
+
+pub struct Connection {
+    sender: http1::SendRequest<Upload>,
+    /// `None` once it has ended. Dropping it is what fails the channels.
+    machine: Option<Box<http1::Connection<TokioIo<Transport>, Upload>>>,
+    watch: Rc<RefCell<HeadWatch>>,
+    upload: Option<Rc<Progress>>,
+    timer: Pin<Box<Sleep>>,
+    /// Whether the timer is measuring the present silence.
+    timing: bool,
+    pub opened: Instant,
+}
+
+impl Connection {
+    pub async fn new(stream: Stream) -> hyper::Result<Self> {
+        let watch = Rc::<RefCell<HeadWatch>>::default();
+        let transport = TokioIo::new(Transport { stream, watch: watch.clone() });
+        let (sender, machine) =
+            http1::Builder::new().max_buf_size(READ_BUFFER).handshake(transport).await?;
+        let opened = Instant::now();
+        let (machine, timer) = (Some(Box::new(machine)), Box::pin(sleep_until(opened)));
+        Ok(Self { sender, machine, watch, upload: None, timer, timing: false, opened })
+    }
+
+    /// Whether it can take a request, as far as the runtime has heard: this makes no system call
+    /// on a quiet socket.
+    pub fn is_usable(&mut self) -> bool {
+        peek(poll_fn(|cx| Poll::Ready(self.drive(cx)))).is_ready() && self.is_idle()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.machine.is_some() && self.sender.is_ready()
+    }
+
+    /// Sends `request` and waits for the head of the final response.
+    pub fn exchange(
+        &mut self,
+        request: Request<Upload>,
+        read_timeout: Duration,
+    ) -> impl Future<Output = Result<Response<Incoming>, OriginError>> {
+        self.upload = request.body().progress();
+        self.watch.take();
+        self.timing = false;
+        let answer = self.sender.send_request(request);
+        async move {
+            let mut answer = pin!(answer);
+            let answer = poll_fn(|cx| {
+                self.drive(cx);
+                match peek(answer.as_mut()) {
+                    Poll::Ready(answer) => Poll::Ready(answer.map_err(|e| self.explain(&e))),
+                    Poll::Pending => self.poll_silence(cx, read_timeout).map(Err),
+                }
+            });
+            let mut response = answer.await?;
+            self.timing = false;
+            framing::check(&mut response, &self.watch.borrow())?;
+            Ok(response)
+        }
+    }
+
+    /// The next piece of `body`, which this connection's last exchange gave. Trailers are dropped.
+    pub fn poll_data(
+        &mut self,
+        cx: &mut Context<'_>,
+        body: &mut Incoming,
+        read_timeout: Duration,
+    ) -> Poll<Option<Result<Bytes, OriginError>>> {
+        let mut driven = false;
+        loop {
+            match peek(body.frame()) {
+                Poll::Ready(Some(Ok(frame))) => {
+                    (self.timing, driven) = (false, false);
+                    if let Ok(data) = frame.into_data() {
+                        return Poll::Ready(Some(Ok(data)));
+                    }
+                }
+                Poll::Ready(Some(Err(_))) => {
+                    return Poll::Ready(Some(Err(self.upload_fault().unwrap_or(OriginError::Cut))));
+                }
+                Poll::Ready(None) => return Poll::Ready(None),
+                Poll::Pending if driven => {
+                    return Poll::Ready(Some(Err(ready!(self.poll_silence(cx, read_timeout)))));
+                }
+                Poll::Pending => {
+                    self.drive(cx);
+                    driven = true;
+                }
+            }
+        }
+    }
+
+    /// Whether the origin has answered while the client's body is still arriving.
+    pub fn is_uploading(&self) -> bool {
+        // hyper drops the body, and with it the other reference, once it has taken all of it.
+        self.upload.as_ref().is_some_and(|progress| Rc::strong_count(progress) > 1)
+    }
+
+    /// Passes on the rest of the client's body, for as long as it keeps moving.
+    pub async fn finish_upload(mut self, read_timeout: Duration) {
+        poll_fn(|cx| {
+            self.drive(cx);
+            if self.machine.is_none() || self.is_idle() {
+                return Poll::Ready(());
+            }
+            self.poll_silence(cx, read_timeout).map(drop)
+        })
+        .await;
+    }
+
+    fn drive(&mut self, cx: &mut Context<'_>) {
+        // An error that matters reaches the response or its body.
+        if self.machine.as_mut().is_some_and(|machine| Pin::new(machine).poll(cx).is_ready()) {
+            self.machine = None;
+        }
+    }
+
+    fn poll_silence(&mut self, cx: &mut Context<'_>, read_timeout: Duration) -> Poll<OriginError> {
+        let (mut allowed, mut error) = (read_timeout, OriginError::ReadTimeout);
+        if let Some(upload) = &self.upload {
+            self.timing &= !upload.moved.take();
+            if upload.awaits_client.get() {
+                (allowed, error) = (upload.patience, OriginError::UploadStalled);
+            }
+        }
+        if !std::mem::replace(&mut self.timing, true) {
+            self.timer.as_mut().reset(Instant::now() + allowed);
+        }
+        self.timer.as_mut().poll(cx).map(|()| error)
+    }
+
+    fn explain(&self, error: &hyper::Error) -> OriginError {
+        match self.upload_fault() {
+            Some(fault) => fault,
+            None if error.is_parse() => OriginError::Malformed(error.to_string().into()),
+            None => OriginError::Closed,
+        }
+    }
+
+    fn upload_fault(&self) -> Option<OriginError> {
+        self.upload.as_ref()?.failed.get().then_some(OriginError::UploadFailed)
+    }
+}
+
+/// Polls once without asking to be woken. The task's budget is lifted meanwhile: a spent one
+/// would hide a ready value, and its reminder would go to nobody.
+fn peek<F: Future>(future: F) -> Poll<F::Output> {
+    pin!(unconstrained(future)).poll(&mut Context::from_waker(Waker::noop()))
+}

@@ -1,0 +1,105 @@
+//! Keeps an origin's credentials current for all workers.
+//!
+//! One request at a time renews them, well before they expire. The others go on with the old ones
+//! meanwhile, and so does everybody when the source fails.
+
+use std::time::{Duration, SystemTime};
+
+use aws_credential_types::Credentials;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::sources::Source;
+use crate::origin::OriginError;
+use crate::origin::report::Report;
+
+/// How soon a file is read again, and how soon a service that failed is asked again.
+pub const RECHECK: Duration = Duration::from_secs(1);
+/// Instance metadata offers the next credentials at least five minutes before the last expire.
+const MARGIN: Duration = Duration::from_secs(4 * 60);
+/// However often the origin rejects credentials, a service is asked early only this often.
+const EARLY_INTERVAL: Duration = Duration::from_secs(10);
+/// Bounds the wait for credentials that claim to last for ever.
+const LONGEST_LEASE: Duration = Duration::from_secs(3600);
+
+pub struct Keeper {
+    pub source: Source,
+    held: Mutex<Held>,
+    /// Held during a renewal. It guards the time of the last early one.
+    renewing: tokio::sync::Mutex<Option<Instant>>,
+}
+
+struct Held {
+    keys: Option<Credentials>,
+    renew_at: Instant,
+}
+
+impl Keeper {
+    /// Fails if the source is on this machine and is already unusable.
+    pub fn new(source: Source) -> Result<Self, String> {
+        let keys = source.at_start()?;
+        let held = Mutex::new(Held { keys, renew_at: Instant::now() });
+        Ok(Self { source, held, renewing: tokio::sync::Mutex::new(None) })
+    }
+
+    pub async fn keys(&self, report: &Report) -> Result<Credentials, OriginError> {
+        if self.is_due() {
+            let turn = match self.unexpired() {
+                Some(_) => self.renewing.try_lock().ok(),
+                None => Some(self.renewing.lock().await),
+            };
+            if turn.is_some() && self.is_due() {
+                self.renew(report).await;
+            }
+        }
+        self.unexpired().ok_or(OriginError::NoCredentials)
+    }
+
+    /// Credentials other than the `rejected` ones, if the source has any.
+    pub async fn replace(&self, rejected: &Credentials, report: &Report) -> Option<Credentials> {
+        let other = || self.unexpired().filter(|keys| !same(keys, rejected));
+        let mut last_early = self.renewing.lock().await;
+        let lately = last_early.is_some_and(|time| time.elapsed() < EARLY_INTERVAL);
+        if other().is_none() && !(lately && self.source.is_remote()) {
+            *last_early = Some(Instant::now());
+            self.renew(report).await;
+        }
+        other()
+    }
+
+    fn is_due(&self) -> bool {
+        Instant::now() >= self.held.lock().renew_at
+    }
+
+    fn unexpired(&self) -> Option<Credentials> {
+        let keys = self.held.lock().keys.clone();
+        keys.filter(|keys| keys.expiry().is_none_or(|expiry| expiry > SystemTime::now()))
+    }
+
+    async fn renew(&self, report: &Report) {
+        let loaded = self.source.load().await;
+        let mut held = self.held.lock();
+        held.renew_at = Instant::now() + loaded.as_ref().map_or(RECHECK, lease);
+        match loaded {
+            Ok(keys) => held.keys = Some(keys),
+            Err(cause) => {
+                drop(held);
+                let detail = format_args!("{}: {cause}", self.source);
+                report.failure(&OriginError::NoCredentials, detail);
+            }
+        }
+    }
+}
+
+/// How long to go on with `keys` before asking for the next.
+fn lease(keys: &Credentials) -> Duration {
+    let left = keys.expiry().and_then(|expiry| expiry.duration_since(SystemTime::now()).ok());
+    let left = left.unwrap_or_default();
+    left.saturating_sub(MARGIN).max(left / 2).clamp(RECHECK, LONGEST_LEASE)
+}
+
+fn same(a: &Credentials, b: &Credentials) -> bool {
+    a.access_key_id() == b.access_key_id()
+        && a.secret_access_key() == b.secret_access_key()
+        && a.session_token() == b.session_token()
+}
