@@ -1,5 +1,117 @@
 //! From YAML to validated types.
+//!
+//! The text becomes a tree that remembers its lines ([`yaml`]), and each section is then read from
+//! it through a [`field::Field`], which knows its own key. So a fault of meaning, such as an unknown
+//! origin, is reported as exactly as one of syntax.
 
+mod error;
+mod field;
+mod origins;
+mod quantity;
+mod routes;
+mod serving;
 mod settings;
+mod storage;
+pub mod text;
+mod yaml;
 
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::path::{self, Path};
+
+pub use error::ConfigError;
+use field::{Context, Field};
+pub use quantity::parse_size;
 pub use settings::*;
+
+impl Config {
+    /// Reads and checks a file. Relative paths in it resolve against its folder.
+    pub fn load(file: &Path) -> Result<Self, ConfigError> {
+        let unreadable = |error| ConfigError::new(format!("cannot be read: {error}")).in_file(file);
+        let text = text::read(file).map_err(unreadable)?;
+        let absolute = path::absolute(file).map_err(unreadable)?;
+        let folder = absolute.parent().unwrap_or(&absolute);
+        Self::from_yaml(&text, folder).map_err(|error| error.in_file(file))
+    }
+
+    pub fn from_yaml(text: &str, base_dir: &Path) -> Result<Self, ConfigError> {
+        Self::read(text, &Context { base_dir, variable: &environment })
+    }
+
+    /// The settings of `serve --origin`: one origin, one route and one cache file.
+    pub fn for_origin(
+        url: &str,
+        listen: Option<SocketAddr>,
+        cache_dir: Option<&Path>,
+        size: Option<u64>,
+    ) -> Result<Self, ConfigError> {
+        let flag = |name| move |cause| ConfigError::new(cause).at_key(name);
+        let origin = origins::from_url("origin", url).map_err(flag("--origin"))?;
+        let size = storage::device_size(size).map_err(flag("--size"))?;
+        let device =
+            storage::device_in(cache_dir, size, &environment).map_err(flag("--cache-dir"))?;
+        let address = listen.unwrap_or(serving::DEFAULT_LISTEN);
+        Ok(Self {
+            listen: vec![Listener { address, tls: Vec::new() }],
+            workers: serving::available_cpus(),
+            admin: Admin { listen: serving::DEFAULT_ADMIN, token: None },
+            storage: storage::with_defaults(vec![device]),
+            partitions: vec![storage::default_partition(1.0, PolicyKind::Generational)],
+            routes: vec![routes::catch_all(0, &origin)],
+            origins: vec![origin],
+            access_log: None,
+            limits: Limits::default(),
+            trusted_proxies: Vec::new(),
+        })
+    }
+
+    fn read(text: &str, context: &Context) -> Result<Self, ConfigError> {
+        let tree = yaml::parse(text)?;
+        let [
+            listen,
+            workers,
+            admin,
+            storage,
+            policy,
+            partitions,
+            origins,
+            routes,
+            access_log,
+            limits,
+            trusted_proxies,
+        ] = Field::root(&tree, context).keys([
+            "listen",
+            "workers",
+            "admin",
+            "storage",
+            "policy",
+            "partitions",
+            "origins",
+            "routes",
+            "access_log",
+            "limits",
+            "trusted_proxies",
+        ])?;
+        let listen = serving::listeners(&listen)?;
+        let partitions = storage::partitions(&partitions, &policy)?;
+        let origins = origins::read(&origins)?;
+        Ok(Self {
+            workers: serving::workers(&workers)?,
+            admin: serving::admin(&admin, &listen)?,
+            storage: storage::read(&storage)?,
+            routes: routes::read(&routes, &origins, &partitions)?,
+            access_log: access_log.optional(serving::access_log)?,
+            limits: serving::limits(&limits)?,
+            trusted_proxies: trusted_proxies.each(serving::network)?,
+            listen,
+            partitions,
+            origins,
+        })
+    }
+}
+
+fn environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}

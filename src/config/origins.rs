@@ -1,0 +1,139 @@
+//! The settings of origins: their servers, and how requests to a bucket are signed.
+//!
+//! A URL can hold a password or a signature, so no fault here quotes one.
+
+use std::time::Duration;
+
+use http::Uri;
+
+use super::field::{Checked, Field};
+use super::{Credentials, Origin, S3};
+
+/// Outlasts two lost SYNs.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Leaves an image resizer time for a large original.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub fn read(field: &Field) -> Checked<Vec<Origin>> {
+    let entries = field.entries()?;
+    if entries.is_empty() {
+        return Err(
+            field.fault("needs at least one origin, like `images: {url: http://host:9000}`")
+        );
+    }
+    entries.iter().map(|(name, field)| origin(name, field)).collect()
+}
+
+pub fn from_url(name: &str, url: &str) -> Result<Origin, String> {
+    let (server, base_path) = split_url(url.trim())?;
+    Ok(Origin {
+        name: name.to_owned(),
+        servers: vec![server],
+        base_path,
+        ca_file: None,
+        s3: None,
+        connect_timeout: CONNECT_TIMEOUT,
+        read_timeout: READ_TIMEOUT,
+    })
+}
+
+fn origin(name: &str, field: &Field) -> Checked<Origin> {
+    if !field.is_map() {
+        return Err(field.fault("write an origin like `images: {url: http://host:9000}`"));
+    }
+    let [url, ca_file, s3, connect_timeout, read_timeout] =
+        field.keys(["url", "ca_file", "s3", "connect_timeout", "read_timeout"])?;
+    let (mut servers, mut shared_path) = (Vec::new(), None);
+    for item in url.items() {
+        let (server, path) = split_url(&item.text()?).map_err(|cause| item.fault(cause))?;
+        if *shared_path.get_or_insert_with(|| path.clone()) != path {
+            return Err(item.fault("has another path than the first URL; all must share one"));
+        }
+        servers.push(server);
+    }
+    Ok(Origin {
+        name: name.to_owned(),
+        servers,
+        base_path: shared_path.ok_or_else(|| url.fault("is required"))?,
+        ca_file: ca_file.optional(Field::path)?,
+        s3: s3.optional(signing)?,
+        connect_timeout: connect_timeout.period(CONNECT_TIMEOUT)?,
+        read_timeout: read_timeout.period(READ_TIMEOUT)?,
+    })
+}
+
+/// The scheme and authority in lower case, and the path without a final slash.
+fn split_url(text: &str) -> Result<(Uri, String), String> {
+    let url = http_url(text)?;
+    let (scheme, authority) = (url.scheme_str().unwrap_or_default(), url.authority());
+    let server = format!("{scheme}://{}", authority.map_or("", |authority| authority.as_str()));
+    let server = http_url(&server.to_ascii_lowercase())?;
+    if url.path().split('/').any(|segment| segment == "." || segment == "..") {
+        return Err("the URL's path must not hold `.` or `..`".to_owned());
+    }
+    Ok((server, url.path().trim_end_matches('/').to_owned()))
+}
+
+fn http_url(text: &str) -> Result<Uri, String> {
+    let scheme = text.split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
+    match scheme.as_deref() {
+        Some("http" | "https") => {}
+        Some("s3") => return Err("give the bucket's https:// URL, not its s3:// name".to_owned()),
+        _ => return Err("the URL must start with http:// or https://".to_owned()),
+    }
+    let url: Uri = text.parse().map_err(|error| format!("the URL is not valid: {error}"))?;
+    let (authority, host) = (url.authority().map_or("", |a| a.as_str()), url.host().unwrap_or(""));
+    let cause = if authority.contains('@') {
+        "the URL must not hold a user or password; set Authorization in a route's request_headers"
+    } else if host.is_empty() {
+        "the URL has no host"
+    } else if authority != host && url.port_u16().is_none() {
+        "the URL's port is not a number up to 65535"
+    } else if text.contains(['?', '#']) {
+        "the URL must not have a query or a fragment"
+    } else {
+        return Ok(url);
+    };
+    Err(cause.to_owned())
+}
+
+fn endpoint(field: &Field) -> Checked<Uri> {
+    http_url(&field.text()?).map_err(|cause| field.fault(cause))
+}
+
+fn signing(field: &Field) -> Checked<S3> {
+    let [region, source] = field.keys(["region", "credentials"])?;
+    let region = region.parse(|text| {
+        let plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+        plain.then(|| text.to_owned()).ok_or("is not a region; write it like eu-west-1".to_owned())
+    })?;
+    Ok(S3 { region, credentials: credentials(&source)? })
+}
+
+fn credentials(field: &Field) -> Checked<Credentials> {
+    let [file, profile, web_identity, instance_metadata] =
+        field.keys(["file", "profile", "web_identity", "instance_metadata"])?;
+    if profile.is_set() && !file.is_set() {
+        return Err(profile.fault("needs `file`, the credentials file that holds the profile"));
+    }
+    Ok(match (file.is_set(), web_identity.is_set(), instance_metadata.is_set()) {
+        (false, false, false) => Credentials::Environment,
+        (true, false, false) => Credentials::File {
+            path: file.path()?,
+            profile: profile.optional(Field::text)?.unwrap_or_else(|| "default".to_owned()),
+        },
+        (false, true, false) => {
+            let [role_arn, token_file, sts] =
+                web_identity.keys(["role_arn", "token_file", "endpoint"])?;
+            Credentials::WebIdentity {
+                role_arn: role_arn.text()?,
+                token_file: token_file.path()?,
+                endpoint: sts.optional(endpoint)?,
+            }
+        }
+        (false, false, true) => {
+            Credentials::InstanceMetadata { endpoint: endpoint(&instance_metadata)? }
+        }
+        _ => return Err(field.fault("takes only one of file, web_identity and instance_metadata")),
+    })
+}
