@@ -1,1 +1,40 @@
 //! RFC 9110 and RFC 9111 as pure functions. Time is an argument.
+
+mod conditional;
+mod date;
+mod directives;
+mod fields;
+mod freshness;
+mod invalidation;
+mod multipart;
+mod range;
+mod storing;
+mod syntax;
+mod validation;
+mod vary;
+mod wishes;
+
+pub use conditional::{Precondition, if_range_holds, not_modified_headers, precondition};
+pub use date::{Timestamp, add_date};
+pub use fields::{strip_hop_by_hop, tags};
+pub use freshness::{Freshness, Standing};
+pub use invalidation::invalidated;
+pub use multipart::Multipart;
+pub use range::{ContentRange, RangeFault, RangeSpec, Ranges, content_range, unsatisfied_range};
+pub use storing::{Exchange, Unstorable, assess};
+pub use validation::{
+    add_validators, freshens, head_matches, same_version, strong_validator, update,
+};
+pub use vary::Vary;
+pub use wishes::Wishes;
+
+/// Headers from lines of `Name: value`.
+#[cfg(test)]
+fn headers(lines: &str) -> http::HeaderMap {
+    let mut headers = http::HeaderMap::new();
+    for (name, value) in lines.lines().filter_map(|line| line.split_once(':')) {
+        let name: http::HeaderName = name.trim().parse().unwrap();
+        headers.append(name, value.trim().parse().unwrap());
+    }
+    headers
+}

@@ -1,0 +1,225 @@
+//! When a stored response may be used (RFC 9111 §4.2, RFC 5861).
+//!
+//! The headers are read once, when the response arrives, and boiled down to a few deadlines that
+//! are stored with it. A hit then costs some comparisons and no parsing.
+
+use http::StatusCode;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::directives::Directives;
+use super::{Timestamp, Wishes};
+
+/// Seconds that outlast any response: 136 years.
+const UNLIMITED: u32 = u32::MAX;
+
+/// Part of the on-disk format: 40 bytes, little-endian.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
+)]
+#[repr(C)]
+pub struct Freshness {
+    /// When the response's age was zero.
+    born: U64,
+    stale_at: U64,
+    /// No use is allowed from here on.
+    not_after: U64,
+    // For how many seconds after `stale_at` it may still be served, by occasion.
+    while_revalidating: U32,
+    on_error: U32,
+    when_unreachable: U32,
+    at_clients_wish: U32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// Serve it.
+    Fresh,
+    /// Serve it, and revalidate in the background.
+    StaleWhileRevalidating,
+    /// Ask the origin first.
+    Stale,
+}
+
+impl Freshness {
+    /// A response that is never served stale.
+    pub(super) fn strict(born: Timestamp, stale_at: Timestamp, end: Option<Timestamp>) -> Self {
+        let not_after = end.map_or(u64::MAX, |end| end.0);
+        Self {
+            born: born.0.into(),
+            stale_at: stale_at.0.min(not_after).into(),
+            not_after: not_after.into(),
+            while_revalidating: U32::ZERO,
+            on_error: U32::ZERO,
+            when_unreachable: U32::ZERO,
+            at_clients_wish: U32::ZERO,
+        }
+    }
+
+    /// Allows the stale uses that the directives allow.
+    ///
+    /// `s-maxage` forbids those that the origin did not ask for. Beside a `stale-*` directive it
+    /// is the usual way to address a shared cache, so those that it did ask for stand.
+    pub(super) fn relaxed(self, directives: &Directives) -> Self {
+        let unasked = if directives.s_maxage.is_some() { 0 } else { UNLIMITED };
+        Self {
+            while_revalidating: directives.stale_while_revalidate.unwrap_or(0).into(),
+            on_error: directives.stale_if_error.unwrap_or(0).into(),
+            when_unreachable: directives.stale_if_error.unwrap_or(unasked).into(),
+            at_clients_wish: unasked.into(),
+            ..self
+        }
+    }
+
+    /// Whether the origin meant it to be served at `now` on any occasion without validation.
+    pub(super) fn has_use(&self, now: Timestamp) -> bool {
+        self.within(now, self.while_revalidating.get().max(self.on_error.get()))
+    }
+
+    /// Seconds since the origin made or confirmed the response.
+    pub fn age(&self, now: Timestamp) -> u64 {
+        now.seconds_since(Timestamp(self.born.get()))
+    }
+
+    /// Seconds of freshness left, negative once stale. With [`Self::age`] it makes the lifetime.
+    pub fn remaining(&self, now: Timestamp) -> i64 {
+        let lifetime = Timestamp(self.stale_at.get()).seconds_since(Timestamp(self.born.get()));
+        // Both are a 64-bit count divided by a thousand, so they fit.
+        lifetime as i64 - self.age(now) as i64
+    }
+
+    pub fn standing(&self, now: Timestamp, wishes: &Wishes) -> Standing {
+        let too_old = |most: u32| self.age(now) >= u64::from(most);
+        if wishes.no_cache || wishes.max_age.is_some_and(too_old) {
+            return Standing::Stale;
+        }
+        let tolerated = wishes.max_stale.min(self.at_clients_wish.get());
+        let wants_fresh = wishes.max_age.is_some() || wishes.min_fresh > 0;
+        if self.within(now.plus_seconds(wishes.min_fresh.into()), tolerated) {
+            Standing::Fresh
+        } else if !wants_fresh && self.within(now, self.while_revalidating.get()) {
+            Standing::StaleWhileRevalidating
+        } else {
+            Standing::Stale
+        }
+    }
+
+    /// Whether it may stand in when the origin gives no answer.
+    pub fn serves_when_unreachable(&self, now: Timestamp) -> bool {
+        self.within(now, self.when_unreachable.get())
+    }
+
+    /// Whether it may stand in for an answer with this status.
+    pub fn serves_on_error(&self, now: Timestamp, status: StatusCode, wishes: &Wishes) -> bool {
+        let wished = wishes.stale_if_error.min(self.at_clients_wish.get());
+        matches!(status.as_u16(), 500 | 502 | 503 | 504)
+            && self.within(now, self.on_error.get().max(wished))
+    }
+
+    /// The same response, stale from `now` at the latest.
+    #[must_use]
+    pub fn expired(self, now: Timestamp) -> Self {
+        Self { stale_at: self.stale_at.get().min(now.0).into(), ..self }
+    }
+
+    fn within(&self, now: Timestamp, stale_seconds: u32) -> bool {
+        // A clock that steps back must not revive a response that never had a lifetime.
+        let now = now.0.max(self.born.get());
+        let end = Timestamp(self.stale_at.get()).plus_seconds(stale_seconds.into());
+        now < end.0.min(self.not_after.get())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::headers;
+
+    const BORN: Timestamp = Timestamp(1_000_000);
+
+    fn at(seconds: u64) -> Timestamp {
+        BORN.plus_seconds(seconds)
+    }
+
+    /// Fresh for a minute.
+    fn stored(control: &str) -> Freshness {
+        let directives = Directives::of(&headers(&format!("Cache-Control: {control}")));
+        Freshness::strict(BORN, at(60), None).relaxed(&directives)
+    }
+
+    fn wish(control: &str) -> Wishes {
+        Wishes::parse(&headers(&format!("Cache-Control: {control}")), true)
+    }
+
+    #[test]
+    fn a_response_goes_from_fresh_through_its_window_to_stale() {
+        let response = stored("stale-while-revalidate=10");
+        let standing = |now| response.standing(now, &Wishes::default());
+        assert_eq!(standing(Timestamp(at(60).0 - 1)), Standing::Fresh);
+        assert_eq!(standing(at(60)), Standing::StaleWhileRevalidating);
+        assert_eq!(standing(at(70)), Standing::Stale);
+        assert_eq!((response.age(at(45)), response.remaining(at(45))), (45, 15));
+        assert_eq!(response.remaining(at(70)), -10);
+    }
+
+    #[test]
+    fn a_client_may_narrow_or_widen_freshness() {
+        for (control, age, standing) in [
+            ("no-cache", 0, Standing::Stale),
+            ("max-age=0", 0, Standing::Stale),
+            ("max-age=30", 29, Standing::Fresh),
+            ("max-age=30", 31, Standing::Stale),
+            ("max-age=90", 65, Standing::Stale),
+            ("min-fresh=20", 39, Standing::Fresh),
+            ("min-fresh=20", 41, Standing::Stale),
+            ("max-stale=30", 89, Standing::Fresh),
+            ("max-stale=30", 91, Standing::Stale),
+        ] {
+            let response = stored("stale-while-revalidate=10");
+            assert_eq!(response.standing(at(age), &wish(control)), standing, "{control} at {age}");
+        }
+    }
+
+    #[test]
+    fn stale_if_error_covers_server_errors_and_bounds_an_outage() {
+        let (response, none) = (stored("stale-if-error=10"), Wishes::default());
+        assert!(response.serves_on_error(at(69), StatusCode::BAD_GATEWAY, &none));
+        assert!(!response.serves_on_error(at(69), StatusCode::NOT_FOUND, &none));
+        assert!(!response.serves_on_error(at(70), StatusCode::BAD_GATEWAY, &none));
+        assert!(response.serves_on_error(
+            at(70),
+            StatusCode::BAD_GATEWAY,
+            &wish("stale-if-error=20")
+        ));
+        assert!(!response.serves_when_unreachable(at(70)));
+        assert!(stored("").serves_when_unreachable(at(1_000_000)));
+    }
+
+    #[test]
+    fn s_maxage_allows_only_the_stale_uses_that_the_origin_names() {
+        let response = stored("s-maxage=60, stale-while-revalidate=10");
+        assert_eq!(response.standing(at(65), &Wishes::default()), Standing::StaleWhileRevalidating);
+        assert_eq!(response.standing(at(75), &wish("max-stale")), Standing::Stale);
+        assert!(!response.serves_when_unreachable(at(65)));
+    }
+
+    #[test]
+    fn a_soft_purge_ends_freshness_and_never_extends_it() {
+        assert_eq!(stored("").expired(at(5)).standing(at(5), &Wishes::default()), Standing::Stale);
+        assert_eq!(stored("").expired(at(500)), stored(""));
+    }
+
+    #[test]
+    fn a_clock_that_steps_back_revives_nothing() {
+        let response = Freshness::strict(BORN, BORN, None);
+        assert_eq!(response.standing(Timestamp(5), &Wishes::default()), Standing::Stale);
+        assert_eq!(response.age(Timestamp(5)), 0);
+    }
+
+    #[test]
+    fn extreme_stored_bytes_do_not_overflow() {
+        let response = Freshness::read_from_bytes(&[0xff; 40]).unwrap();
+        assert_eq!(response.standing(Timestamp(u64::MAX), &wish("max-stale")), Standing::Stale);
+        assert_eq!(response.remaining(Timestamp(0)), 0);
+    }
+}

@@ -1,0 +1,199 @@
+use super::*;
+use crate::rules::{Standing, headers};
+
+const NOON: &str = "Mon, 01 Jun 2026 12:00:00 GMT";
+const NOW: Timestamp = Timestamp(1_780_315_200_000);
+const MINUTE: Option<Duration> = Some(Duration::from_secs(60));
+
+/// An exchange at noon, which the origin answered at once.
+#[derive(Clone, Copy)]
+struct Case {
+    request: &'static str,
+    status: u16,
+    ttl: Ttl,
+    set_cookie: SetCookie,
+    not_after: Option<Timestamp>,
+    requested: Timestamp,
+}
+
+const PLAIN: Case = Case {
+    request: "",
+    status: 200,
+    ttl: Ttl { default: None, negative: None, forced: None },
+    set_cookie: SetCookie::Strip,
+    not_after: None,
+    requested: NOW,
+};
+
+impl Case {
+    fn assess(self, response: &str) -> Result<Freshness, Unstorable> {
+        assess(&Exchange {
+            request: &headers(self.request),
+            status: StatusCode::from_u16(self.status).unwrap(),
+            response: &headers(response),
+            requested: self.requested,
+            received: NOW,
+            ttl: &self.ttl,
+            set_cookie: self.set_cookie,
+            not_after: self.not_after,
+        })
+    }
+
+    fn fresh_for(self, response: &str) -> Result<i64, Unstorable> {
+        self.assess(response).map(|freshness| freshness.remaining(NOW))
+    }
+}
+
+#[test]
+fn lifetimes_are_taken_in_order_of_precedence() {
+    let mut response = "Last-Modified: Mon, 01 Jun 2026 11:00:00 GMT".to_owned();
+    assert_eq!(PLAIN.fresh_for(&response), Ok(360));
+    for (stronger, lifetime) in [
+        ("Expires: Mon, 01 Jun 2026 12:00:40 GMT", 40),
+        ("Cache-Control: max-age=30", 30),
+        ("Cache-Control: s-maxage=20", 20),
+        ("CDN-Cache-Control: max-age=10", 10),
+    ] {
+        response = format!("{response}\n{stronger}");
+        assert_eq!(PLAIN.fresh_for(&response), Ok(lifetime), "{stronger}");
+    }
+}
+
+#[test]
+fn there_is_no_default_lifetime() {
+    assert_eq!(PLAIN.fresh_for(""), Err(Unstorable::NoLifetime));
+    assert_eq!(PLAIN.fresh_for("ETag: \"a\""), Ok(0));
+}
+
+#[test]
+fn a_guess_needs_a_listed_status_or_public_and_lasts_a_day_at_most() {
+    let old = "Last-Modified: Mon, 01 Jun 2020 12:00:00 GMT";
+    let forbidden = Case { status: 403, ..PLAIN };
+    assert_eq!(Case { status: 404, ..PLAIN }.fresh_for(old), Ok(86_400));
+    assert_eq!(forbidden.fresh_for(old), Err(Unstorable::NoLifetime));
+    assert_eq!(forbidden.fresh_for(&format!("{old}\nCache-Control: public")), Ok(86_400));
+}
+
+#[test]
+fn an_invalid_or_ambiguous_expires_means_stale() {
+    let two = "Mon, 01 Jun 2026 13:00:00 GMT\nExpires: Mon, 01 Jun 2026 14:00:00 GMT";
+    for expires in ["0", "-1", "tomorrow", two] {
+        let case = Case { ttl: Ttl { default: MINUTE, ..PLAIN.ttl }, ..PLAIN };
+        let verdict = case.fresh_for(&format!("Expires: {expires}"));
+        assert_eq!(verdict, Err(Unstorable::StaleWithoutValidator), "{expires}");
+    }
+}
+
+#[test]
+fn expires_is_measured_on_the_origins_clock() {
+    let ahead = "Date: Mon, 01 Jun 2026 13:00:00 GMT\nExpires: Mon, 01 Jun 2026 13:00:30 GMT";
+    assert_eq!(PLAIN.fresh_for(ahead), Ok(30));
+}
+
+#[test]
+fn only_a_first_whole_age_counts() {
+    for (age, counted) in [("30", 30), ("30, 5", 30), ("5\nAge: 30", 5), ("-3", 0), ("3.5", 0)] {
+        let freshness = PLAIN.assess(&format!("Cache-Control: max-age=99\nAge: {age}")).unwrap();
+        assert_eq!(freshness.age(NOW), counted, "{age}");
+    }
+}
+
+#[test]
+fn age_includes_an_old_date_and_the_wait_for_the_answer() {
+    let old = "Cache-Control: max-age=99\nDate: Mon, 01 Jun 2026 11:59:20 GMT\nAge: 10";
+    assert_eq!(PLAIN.assess(old).unwrap().age(NOW), 40);
+    let slow = Case { requested: NOW.minus_seconds(5), ..PLAIN };
+    let response = format!("Cache-Control: max-age=99\nDate: {NOON}\nAge: 10");
+    assert_eq!(slow.assess(&response).unwrap().age(NOW), 15);
+}
+
+#[test]
+fn the_routes_ttl_fills_in_or_replaces_a_lifetime() {
+    let fallback = Case { ttl: Ttl { default: MINUTE, ..PLAIN.ttl }, ..PLAIN };
+    assert_eq!(fallback.fresh_for("Age: 500"), Ok(60));
+    assert_eq!(fallback.fresh_for("Cache-Control: max-age=5"), Ok(5));
+    assert_eq!(Case { status: 404, ..fallback }.fresh_for(""), Err(Unstorable::NoLifetime));
+
+    let negative = Case { ttl: Ttl { negative: MINUTE, ..PLAIN.ttl }, ..PLAIN };
+    assert_eq!(Case { status: 404, ..negative }.fresh_for(""), Ok(60));
+    assert_eq!(Case { status: 500, ..negative }.fresh_for(""), Err(Unstorable::NoLifetime));
+
+    let forced = Case { ttl: Ttl { forced: MINUTE, ..PLAIN.ttl }, ..PLAIN };
+    assert_eq!(forced.fresh_for("Cache-Control: max-age=0"), Ok(60));
+    assert_eq!(forced.fresh_for("Cache-Control: private"), Err(Unstorable::Private));
+}
+
+#[test]
+fn what_is_meant_for_one_client_is_not_stored() {
+    let bypass = Case { set_cookie: SetCookie::Bypass, ..PLAIN };
+    for (case, extra, fault) in [
+        (PLAIN, "Cache-Control: no-store", Unstorable::NoStore),
+        (PLAIN, "Cache-Control: public, private", Unstorable::Private),
+        (PLAIN, "Vary: Accept, *", Unstorable::VariesOnAnything),
+        (bypass, "Set-Cookie: a=b", Unstorable::SetsCookie),
+        (Case { request: "Authorization: x", ..PLAIN }, "", Unstorable::Authorized),
+        (Case { request: "Cache-Control: no-store", ..PLAIN }, "", Unstorable::ClientNoStore),
+        (Case { status: 412, ..PLAIN }, "", Unstorable::Status(StatusCode::PRECONDITION_FAILED)),
+        (Case { not_after: Some(NOW), ..PLAIN }, "", Unstorable::UrlExpired),
+    ] {
+        assert_eq!(case.fresh_for(&format!("Cache-Control: max-age=60\n{extra}")), Err(fault));
+    }
+}
+
+#[test]
+fn three_directives_share_an_authorised_response() {
+    for control in ["public, max-age=60", "s-maxage=60", "must-revalidate, max-age=60"] {
+        let case = Case { request: "Authorization: x", ..PLAIN };
+        assert_eq!(case.fresh_for(&format!("Cache-Control: {control}")), Ok(60));
+    }
+}
+
+#[test]
+fn a_private_cookie_is_no_obstacle_where_cookies_are_stripped() {
+    let response = "Cache-Control: max-age=60, private=\"Set-Cookie\"\nSet-Cookie: a=b";
+    assert_eq!(PLAIN.fresh_for(response), Ok(60));
+    let storing = Case { set_cookie: SetCookie::Store, ..PLAIN };
+    assert_eq!(storing.fresh_for(response), Err(Unstorable::Private));
+}
+
+#[test]
+fn must_understand_lifts_no_store_for_known_statuses() {
+    let response = "Cache-Control: max-age=60, no-store, must-understand";
+    assert_eq!(PLAIN.fresh_for(response), Ok(60));
+    assert!(Case { status: 299, ..PLAIN }.fresh_for(response).is_err());
+}
+
+#[test]
+fn no_cache_is_stored_and_always_revalidated() {
+    let freshness = PLAIN.assess("Cache-Control: no-cache, max-age=60\nETag: \"a\"").unwrap();
+    assert_eq!(freshness.standing(NOW, &Wishes::default()), Standing::Stale);
+}
+
+#[test]
+fn a_stale_window_makes_a_response_worth_storing_without_a_validator() {
+    let freshness = PLAIN.assess("Cache-Control: max-age=0, stale-while-revalidate=9").unwrap();
+    assert_eq!(freshness.standing(NOW, &Wishes::default()), Standing::StaleWhileRevalidating);
+}
+
+#[test]
+fn revalidation_directives_forbid_every_stale_use() {
+    let later = NOW.plus_seconds(5);
+    for directive in ["must-revalidate", "proxy-revalidate", "no-cache"] {
+        let control = format!("max-age=1, stale-while-revalidate=9, stale-if-error=9, {directive}");
+        let freshness = PLAIN.assess(&format!("Cache-Control: {control}\nETag: \"a\"")).unwrap();
+        let lenient = Wishes::parse(&headers("Cache-Control: max-stale, stale-if-error=9"), false);
+        assert_eq!(freshness.standing(later, &lenient), Standing::Stale);
+        assert!(!freshness.serves_when_unreachable(later));
+        assert!(!freshness.serves_on_error(later, StatusCode::BAD_GATEWAY, &lenient));
+    }
+}
+
+#[test]
+fn nothing_outlives_a_presigned_url() {
+    let end = NOW.plus_seconds(10);
+    let case = Case { not_after: Some(end), ..PLAIN };
+    let freshness = case.assess("Cache-Control: max-age=60, stale-while-revalidate=60").unwrap();
+    assert_eq!(freshness.remaining(NOW), 10);
+    assert_eq!(freshness.standing(end, &Wishes::default()), Standing::Stale);
+    assert!(!freshness.serves_when_unreachable(end));
+}

@@ -1,0 +1,81 @@
+//! What a client asks of the cache (RFC 9111 §5.2.1).
+
+use http::HeaderMap;
+use http::header::{CACHE_CONTROL, PRAGMA};
+
+use super::directives::Directive;
+use super::syntax::{Quoting, members};
+
+/// A request's Cache-Control and Pragma. Times are in seconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Wishes {
+    pub only_if_cached: bool,
+    /// The response to this request must not be stored. One that is stored already may answer it.
+    pub no_store: bool,
+    pub(super) no_cache: bool,
+    pub(super) max_age: Option<u32>,
+    pub(super) min_fresh: u32,
+    pub(super) max_stale: u32,
+    pub(super) stale_if_error: u32,
+}
+
+impl Wishes {
+    /// Without `may_force_origin`, wishes that would turn a hit into origin traffic are dropped.
+    pub fn parse(request: &HeaderMap, may_force_origin: bool) -> Self {
+        let mut wishes = Self::default();
+        if request.contains_key(CACHE_CONTROL) {
+            Directive::all(request).for_each(|wish| wishes.add(&wish, may_force_origin));
+        } else if may_force_origin {
+            let mut pragmas = members(request, PRAGMA, Quoting::Strings);
+            wishes.no_cache = pragmas.any(|pragma| pragma.eq_ignore_ascii_case(b"no-cache"));
+        }
+        wishes
+    }
+
+    fn add(&mut self, wish: &Directive<'_>, may_force_origin: bool) {
+        if wish.is("only-if-cached") {
+            self.only_if_cached = true;
+        } else if wish.is("no-store") {
+            self.no_store = true;
+        } else if wish.is("max-stale") {
+            self.max_stale = if wish.is_bare() { u32::MAX } else { wish.seconds().unwrap_or(0) };
+        } else if wish.is("stale-if-error") {
+            self.stale_if_error = wish.seconds().unwrap_or(0);
+        } else if may_force_origin {
+            if wish.is("no-cache") {
+                self.no_cache = true;
+            } else if wish.is("max-age") {
+                self.max_age = self.max_age.or(wish.seconds());
+            } else if wish.is("min-fresh") {
+                self.min_fresh = wish.seconds().unwrap_or(0);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::headers;
+
+    #[test]
+    fn a_client_cannot_force_origin_traffic_unless_allowed() {
+        for request in ["Cache-Control: no-cache, max-age=0, min-fresh=9", "Pragma: no-cache"] {
+            assert_eq!(Wishes::parse(&headers(request), false), Wishes::default());
+            assert!(Wishes::parse(&headers(request), true).no_cache);
+        }
+    }
+
+    #[test]
+    fn cache_control_silences_pragma() {
+        assert!(!Wishes::parse(&headers("Pragma: no-cache\nCache-Control: x"), true).no_cache);
+    }
+
+    #[test]
+    fn wishes_that_spare_the_origin_always_count() {
+        let request = headers("Cache-Control: Only-If-Cached, no-store, max-stale");
+        let wishes = Wishes::parse(&request, false);
+        assert!(wishes.only_if_cached && wishes.no_store);
+        assert_eq!(wishes.max_stale, u32::MAX);
+    }
+}
