@@ -1,0 +1,57 @@
+//! The devices of a running cache, and what they share.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::buffer::Pool;
+use super::checksum::Seed;
+use super::engine::Drivers;
+use super::{Device, DeviceNumber, Engine, Journal, Record, RecordKey};
+
+pub struct Array {
+    pub(super) devices: Vec<Arc<Device>>,
+    pub(super) journal: Journal,
+    pub(super) drivers: Drivers,
+    pub(super) pool: Pool,
+    pub(super) seed: Seed,
+}
+
+impl Array {
+    /// In the order of their numbers. There may be none.
+    pub fn devices(&self) -> &[Arc<Device>] {
+        &self.devices
+    }
+
+    pub fn device(&self, number: DeviceNumber) -> Option<&Arc<Device>> {
+        self.devices.get(number.index())
+    }
+
+    pub fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    /// Makes a record, at the cost of one copy and the checksum.
+    pub fn record(&self, key: RecordKey, body: &[Bytes], head: &[u8]) -> Record {
+        Record::build(|pages| self.pool.take(pages), self.seed, key, body, head)
+    }
+
+    /// This worker's engine. Call it inside a `LocalSet`, on a runtime with I/O and time enabled.
+    pub fn engine(self: &Arc<Self>) -> Engine {
+        Engine::new(self.clone())
+    }
+
+    /// Blocks until the journal is written, then refuses all writing and unlocks the devices. Reads
+    /// go on working. The caller has waited for its own writes and checkpoints.
+    pub fn release(&self) {
+        self.journal.close();
+        self.devices.iter().for_each(|device| device.release());
+    }
+}
+
+impl Drop for Array {
+    /// An idle I/O thread may hold a medium a little longer, and must not hold its lock.
+    fn drop(&mut self) {
+        self.release();
+    }
+}

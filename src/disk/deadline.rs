@@ -1,0 +1,50 @@
+//! Blocking calls that may never return, because a drive can hang for good.
+
+use std::io::{self, ErrorKind};
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// How long a device is waited for.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    /// A read that takes longer is a miss, and its device is left alone until it answers.
+    pub read: Duration,
+    /// A device on which anything takes longer is retired.
+    pub device: Duration,
+}
+
+impl Default for Patience {
+    /// A busy drive or a network volume can stall for seconds and then be fine for years. A client
+    /// should not wait that long, but neither should the stall cost the drive's whole content.
+    fn default() -> Self {
+        Self { read: Duration::from_secs(2), device: Duration::from_secs(15) }
+    }
+}
+
+/// A call in progress on a thread of its own, which is left behind if it takes too long.
+pub struct Call<T> {
+    result: io::Result<Receiver<T>>,
+    started: Instant,
+}
+
+impl<T: Send + 'static> Call<T> {
+    pub fn start(call: impl FnOnce() -> T + Send + 'static) -> Self {
+        let (sender, receiver) = mpsc::sync_channel(1);
+        let thread = thread::Builder::new().name("tenure-device".into());
+        let spawned = thread.spawn(move || _ = sender.send(call()));
+        Self { result: spawned.map(|_| receiver), started: Instant::now() }
+    }
+
+    /// Waits until `patience` after the call began.
+    pub fn finish(self, patience: Duration) -> io::Result<T> {
+        let receiver = self.result?;
+        let result = receiver.recv_timeout(patience.saturating_sub(self.started.elapsed()));
+        // The time may have passed while the whole process was stopped, which is no fault of the disk.
+        result.or_else(|_| receiver.recv_timeout(patience / 16)).map_err(|_| hung(patience))
+    }
+}
+
+pub fn hung(patience: Duration) -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, format!("no answer in {patience:?}"))
+}

@@ -1,0 +1,272 @@
+//! One worker's transfers in flight: who waits for each, for how long, and what it says of its device.
+
+use std::io;
+use std::mem;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use tokio::time::Sleep;
+
+use super::choice::Backend;
+use super::transfer::{Finished, Transfer};
+use crate::disk::buffer::Buffer;
+use crate::disk::deadline::{Patience, hung};
+use crate::disk::governor::Sample;
+use crate::disk::health::Direction;
+use crate::disk::{Array, Device, DeviceNumber};
+
+/// A read is overdue after this many ticks. Age is counted in ticks and not read from the clock, so
+/// that a process that was stopped for a while does not blame its disks.
+const TICKS_PER_READ: u32 = 8;
+/// How often a worker tells a device's governor about its reads.
+const SAMPLE_PERIOD: Duration = Duration::from_millis(10);
+/// When the kernel is short of memory and takes no submissions, it is asked again after this long.
+const SUBMIT_RETRY: Duration = Duration::from_millis(2);
+
+pub enum Outcome {
+    Read(Buffer),
+    Written,
+    Failed(io::Error),
+    Overdue,
+}
+
+/// Free once the engine has finished the transfer and its waiter has gone, in either order.
+struct Slot {
+    flight: Option<Flight>,
+    waiter: Waiter,
+}
+
+struct Flight {
+    device: DeviceNumber,
+    direction: Direction,
+    bytes: u64,
+    started: Instant,
+    among_writes: bool,
+    ticks: u32,
+}
+
+impl Flight {
+    fn is_overdue_read(&self) -> bool {
+        self.direction == Direction::Read && self.ticks > TICKS_PER_READ
+    }
+
+    /// Undoes what the flight did to its device's state.
+    fn land(&self, device: &Device) {
+        if self.direction == Direction::Write {
+            device.write_ended(self.bytes);
+        } else if self.is_overdue_read() {
+            device.health.overdue_read_ended();
+        }
+    }
+}
+
+enum Waiter {
+    Waiting(Option<Waker>),
+    Answered(Option<Outcome>),
+    Gone,
+}
+
+impl Waiter {
+    fn answer(&mut self, outcome: Outcome) {
+        if let Self::Waiting(waker) = self {
+            if let Some(waker) = waker.take() {
+                waker.wake();
+            }
+            *self = Self::Answered(Some(outcome));
+        }
+    }
+}
+
+pub struct Driver {
+    backend: Backend,
+    array: Arc<Array>,
+    slots: Vec<Slot>,
+    free_slots: Vec<usize>,
+    in_flight: usize,
+    finished: Vec<Finished>,
+    /// By device, with the time at which each was begun.
+    samples: Vec<(Sample, Instant)>,
+    tick: Duration,
+    /// Runs only while transfers are in flight, so an idle worker sleeps.
+    timer: Option<Pin<Box<Sleep>>>,
+    retry: Option<Pin<Box<Sleep>>>,
+    /// Taken when the task is woken, so that a batch of transfers wakes it once.
+    waker: Option<Waker>,
+    closed: bool,
+}
+
+impl Driver {
+    pub fn new(array: Arc<Array>) -> Self {
+        let patience = array.devices.first().map_or_else(Patience::default, |d| d.patience);
+        Self {
+            backend: array.drivers.backend(&array.devices),
+            slots: Vec::new(),
+            free_slots: Vec::new(),
+            in_flight: 0,
+            finished: Vec::new(),
+            samples: vec![(Sample::default(), Instant::now()); array.devices.len()],
+            tick: patience.read / TICKS_PER_READ,
+            timer: None,
+            retry: None,
+            waker: None,
+            closed: false,
+            array,
+        }
+    }
+
+    /// Returns the transfer's slot, which the caller must [`Self::forget`].
+    pub fn start(&mut self, number: DeviceNumber, transfer: Transfer) -> usize {
+        let device = &self.array.devices[number.index()];
+        let (bytes, started) = (transfer.bytes(), Instant::now());
+        let direction = match transfer {
+            Transfer::Read { .. } => Direction::Read,
+            Transfer::Write(_) => {
+                device.write_began(bytes, started);
+                Direction::Write
+            }
+        };
+        let among_writes = device.is_being_written();
+        let flight = Flight { device: number, direction, bytes, started, among_writes, ticks: 0 };
+        let slot = self.free_slots.pop().unwrap_or_else(|| {
+            self.slots.push(Slot { flight: None, waiter: Waiter::Gone });
+            self.slots.len() - 1
+        });
+        self.slots[slot] = Slot { flight: Some(flight), waiter: Waiter::Waiting(None) };
+        self.in_flight += 1;
+        match &mut self.backend {
+            Backend::Ring(ring) => ring.start(slot, number, transfer),
+            Backend::Threads(mailbox) => {
+                self.array.drivers.crews[number.index()].start(slot, transfer, mailbox.clone());
+            }
+        }
+        self.wake();
+        slot
+    }
+
+    pub fn poll_outcome(&mut self, slot: usize, cx: &Context<'_>) -> Poll<Outcome> {
+        match &mut self.slots[slot].waiter {
+            Waiter::Answered(outcome) => outcome.take().map_or(Poll::Pending, Poll::Ready),
+            waiter => {
+                *waiter = Waiter::Waiting(Some(cx.waker().clone()));
+                Poll::Pending
+            }
+        }
+    }
+
+    pub fn forget(&mut self, slot: usize) {
+        self.slots[slot].waiter = Waiter::Gone;
+        if self.slots[slot].flight.is_none() {
+            self.free_slots.push(slot);
+        }
+    }
+
+    /// Lets the task end once nothing is in flight.
+    pub fn close(&mut self) {
+        self.closed = true;
+        self.wake();
+    }
+
+    fn wake(&mut self) {
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+
+    /// The body of the driver's task.
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.collect(cx);
+        if self.timer.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_ready()) {
+            self.timer = None;
+            self.age();
+        }
+        if self.in_flight > 0 && self.timer.is_none() {
+            self.timer = Some(alarm(self.tick, cx));
+        }
+        self.waker = Some(cx.waker().clone());
+        if self.closed && self.in_flight == 0 { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    fn collect(&mut self, cx: &mut Context<'_>) {
+        let mut finished = mem::take(&mut self.finished);
+        match &mut self.backend {
+            Backend::Threads(mailbox) => mailbox.poll(cx, &mut finished),
+            Backend::Ring(ring) => {
+                self.retry = ring.poll(cx, &mut finished).err().map(|_| alarm(SUBMIT_RETRY, cx));
+            }
+        }
+        if !finished.is_empty() {
+            let now = Instant::now();
+            finished.drain(..).for_each(|one| self.finish(one, now));
+        }
+        self.finished = finished;
+    }
+
+    fn finish(&mut self, Finished { slot: position, transfer, result }: Finished, now: Instant) {
+        let slot = &mut self.slots[position];
+        let Some(flight) = slot.flight.take() else { return };
+        let device = &self.array.devices[flight.device.index()];
+        device.account(flight.direction, flight.bytes, &result);
+        if flight.direction == Direction::Read {
+            let latency = now.saturating_duration_since(flight.started);
+            device.health.read_latency.observe(latency);
+            let (sample, begun) = &mut self.samples[flight.device.index()];
+            match flight.among_writes || device.is_being_written() {
+                true => sample.among_writes.add(latency),
+                false => sample.alone.add(latency),
+            }
+            if now.saturating_duration_since(*begun) >= SAMPLE_PERIOD {
+                device.observe(mem::take(sample), now);
+                *begun = now;
+            }
+        }
+        flight.land(device);
+        self.in_flight -= 1;
+        slot.waiter.answer(match (result, transfer) {
+            (Ok(()), Transfer::Read { buffer, .. }) => Outcome::Read(buffer),
+            (Ok(()), Transfer::Write(_)) => Outcome::Written,
+            (Err(cause), _) => Outcome::Failed(cause),
+        });
+        if matches!(slot.waiter, Waiter::Gone) {
+            self.free_slots.push(position);
+        }
+    }
+
+    /// One tick has passed. A hung transfer keeps its slot and its memory; only its waiter is let go.
+    fn age(&mut self) {
+        for Slot { flight, waiter } in &mut self.slots {
+            let Some(flight) = flight else { continue };
+            let device = &self.array.devices[flight.device.index()];
+            let was_overdue = flight.is_overdue_read();
+            flight.ticks = flight.ticks.saturating_add(1);
+            if flight.is_overdue_read() && !was_overdue {
+                device.health.read_is_overdue();
+            }
+            if device.is_up() && self.tick * flight.ticks > device.patience.device {
+                device.health.retire(&hung(device.patience.device));
+            }
+            if flight.is_overdue_read() || !device.is_up() {
+                waiter.answer(Outcome::Overdue);
+            }
+        }
+    }
+}
+
+impl Drop for Driver {
+    /// Other workers go on using the devices, and must not wait for transfers that nobody collects.
+    fn drop(&mut self) {
+        for flight in self.slots.iter().filter_map(|slot| slot.flight.as_ref()) {
+            flight.land(&self.array.devices[flight.device.index()]);
+        }
+    }
+}
+
+/// A timer that will wake `cx`.
+fn alarm(after: Duration, cx: &mut Context<'_>) -> Pin<Box<Sleep>> {
+    let mut timer = Box::pin(tokio::time::sleep(after));
+    if timer.as_mut().poll(cx).is_ready() {
+        cx.waker().wake_by_ref();
+    }
+    timer
+}

@@ -1,0 +1,188 @@
+//! Files and raw block devices as media.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
+use rustix::io::Errno;
+
+use super::PAGE_SIZE;
+use super::buffer::Buffer;
+use super::error::{DiskError, Unusable};
+use super::medium::Medium;
+
+/// A process that was just killed, or udev looking at a block device, holds the lock for a moment.
+const LOCK_WAIT: Duration = Duration::from_millis(300);
+const LOCK_RETRY: Duration = Duration::from_millis(5);
+
+pub struct FileMedium {
+    file: File,
+    /// A second opening of the file carries the lock. The kernel tears a ring down some time after
+    /// its process dies, and would keep a lock on `file` until then.
+    lock: File,
+    is_block_device: bool,
+}
+
+impl FileMedium {
+    /// Opens and locks what is at `path`. `None` is a file that has yet to be created.
+    pub fn open(path: &Path, size: u64) -> Result<Option<Self>, Unusable> {
+        let kind = match fs::metadata(path) {
+            Ok(metadata) => metadata.file_type(),
+            Err(error) if error.kind() == ErrorKind::NotFound && !names_hardware(path) => {
+                return Ok(None);
+            }
+            Err(error) => return Err(classify(path, error)),
+        };
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(DiskError::NotStorage(path.into()).into());
+        }
+        let medium = Self::lock(path, kind.is_block_device())?;
+        if medium.is_block_device {
+            // Held only for a moment, or a successor could not open the device while we read it.
+            let exclusive = OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(path);
+            if exclusive.is_err_and(|error| error.kind() == ErrorKind::ResourceBusy) {
+                return Err(DiskError::Mounted(path.into()).into());
+            }
+            let capacity = medium.size()?;
+            if capacity < size {
+                return Err(DiskError::TooSmall { path: path.into(), size, capacity }.into());
+            }
+        }
+        Ok(Some(medium))
+    }
+
+    /// Creates an empty file, and its folders, that only the owner can read.
+    pub fn create(path: &Path) -> Result<Self, Unusable> {
+        let folder = path.parent().unwrap_or(Path::new("/"));
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        let created = created
+            .and_then(|()| OpenOptions::new().write(true).create_new(true).mode(0o600).open(path));
+        match created {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && path.is_file() => {
+                Err(DiskError::InUse(path.into()).into())
+            }
+            Err(error) => Err(classify(path, error)),
+            Ok(_) => Self::lock(path, false),
+        }
+    }
+
+    fn lock(path: &Path, is_block_device: bool) -> Result<Self, Unusable> {
+        let open = || OpenOptions::new().read(true).write(true).open(path);
+        let open = || open().map_err(|error| classify(path, error));
+        let (file, lock) = (open()?, open()?);
+        let give_up = Instant::now() + LOCK_WAIT;
+        loop {
+            match lock.try_lock() {
+                Ok(()) => break,
+                Err(TryLockError::Error(error)) => return Err(error.into()),
+                Err(_) if Instant::now() > give_up => {
+                    return Err(DiskError::InUse(path.into()).into());
+                }
+                Err(TryLockError::WouldBlock) => thread::sleep(LOCK_RETRY),
+            }
+        }
+        // An access time is a file system transaction, in the middle of a read. Only the file's
+        // owner may switch it off.
+        _ = add_flag(&file, OFlags::NOATIME);
+        if let Err(cause) = go_direct(&file) {
+            let device = path.display();
+            tracing::warn!(%device, %cause, "direct I/O is not available; using buffered I/O");
+        }
+        Ok(Self { file, lock, is_block_device })
+    }
+}
+
+/// A missing drive must not turn into a huge file in the kernel's memory, and a link to nowhere is
+/// a drive that is not mounted.
+fn names_hardware(path: &Path) -> bool {
+    path.starts_with("/dev") && !path.starts_with("/dev/shm") || path.is_symlink()
+}
+
+/// Tells a mistake in the settings from a fault of the drive.
+fn classify(path: &Path, cause: io::Error) -> Unusable {
+    use ErrorKind::{AlreadyExists, InvalidFilename, NotADirectory, PermissionDenied};
+    match cause.kind() {
+        PermissionDenied | NotADirectory | InvalidFilename | AlreadyExists => {
+            DiskError::Access { path: path.into(), cause }.into()
+        }
+        _ => cause.into(),
+    }
+}
+
+fn add_flag(file: &File, flag: OFlags) -> io::Result<()> {
+    Ok(rustix::fs::fcntl_setfl(file, rustix::fs::fcntl_getfl(file)? | flag)?)
+}
+
+fn go_direct(file: &File) -> io::Result<()> {
+    let status = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN);
+    if let Some(status) = status.ok().filter(|s| s.stx_mask & StatxFlags::DIOALIGN.bits() != 0) {
+        match status.stx_dio_offset_align.max(status.stx_dio_mem_align) as usize {
+            0 => return Err(io::Error::other("the file system does not offer it")),
+            1..=PAGE_SIZE => {}
+            bytes => return Err(io::Error::other(format!("it needs {bytes}-byte alignment"))),
+        }
+    }
+    add_flag(file, OFlags::DIRECT)?;
+    // Before Linux 6.1 only a transfer shows whether our alignment will do.
+    match file.read_at(&mut Buffer::zeroed(1), PAGE_SIZE as u64) {
+        Err(error) if error.kind() == ErrorKind::InvalidInput => {
+            rustix::fs::fcntl_setfl(file, rustix::fs::fcntl_getfl(file)? - OFlags::DIRECT)?;
+            Err(error)
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Medium for FileMedium {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.file.read_at(buffer, offset)
+    }
+
+    fn write_at(&self, buffers: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        Ok(rustix::io::pwritev(&self.file, buffers, offset)?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        (&self.lock).seek(SeekFrom::End(0))
+    }
+
+    /// Space is reserved but not written. A first write to each extent then costs the file system a
+    /// conversion, but writing zeros instead would cost a whole drive write and minutes at start.
+    fn resize(&self, size: u64) -> io::Result<()> {
+        let before = self.size()?;
+        if self.is_block_device || before == size {
+            return Ok(());
+        }
+        if before > size {
+            return self.file.set_len(size);
+        }
+        // A reservation that fails takes all the free space first, starving other programs.
+        let space = rustix::fs::fstatvfs(&self.file)?;
+        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < size - before {
+            return Err(Errno::NOSPC.into());
+        }
+        match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), before, size - before) {
+            Ok(()) => Ok(()),
+            Err(Errno::OPNOTSUPP | Errno::NOSYS) => self.file.set_len(size),
+            Err(error) => self.file.set_len(before).and(Err(error.into())),
+        }
+    }
+
+    fn unlock(&self) {
+        // It cannot fail on an open file.
+        _ = self.lock.unlock();
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.file.as_fd())
+    }
+}

@@ -1,0 +1,167 @@
+//! The purges that stand, and the rules by which they stop standing. No I/O.
+
+use std::collections::HashMap;
+use std::time::SystemTime;
+
+use super::{Mark, Purge, Recovered, Scope};
+
+/// With no device there is nothing to fit, but memory must still be bounded.
+const CAPACITY_WITHOUT_DEVICES: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub purge: Purge,
+    pub mark: Mark,
+}
+
+impl Entry {
+    fn everything(stamp: u64, mark: Mark) -> Self {
+        Self { purge: Purge { scope: Scope::All, hash: 0, soft: false, stamp }, mark }
+    }
+
+    /// Only a hard URL purge is carried out on the index itself, so only it is in a checkpoint.
+    fn is_retirable(&self) -> bool {
+        self.purge.scope == Scope::Url && !self.purge.soft
+    }
+}
+
+/// Entries on their way to or from a device, with what must be known of those that are gone.
+#[derive(Clone, Default)]
+pub struct Batch {
+    pub entries: Vec<Entry>,
+    pub retired_through: Mark,
+    pub latest_stamp: u64,
+}
+
+pub struct Ledger {
+    standing: Batch,
+    mark: Mark,
+    retirable: usize,
+    capacity: usize,
+}
+
+impl Ledger {
+    /// The union of the journals of the devices that have been used before.
+    pub fn recover<'a>(
+        journals: impl Iterator<Item = &'a Recovered>,
+        capacity: Option<usize>,
+    ) -> Self {
+        let mut standing = Batch::default();
+        // A device that was away or retired has a whole journal too, but only of its own time.
+        let mut newest = None;
+        for journal in journals {
+            standing.entries.extend(&journal.found.entries);
+            standing.retired_through = standing.retired_through.max(journal.found.retired_through);
+            standing.latest_stamp = standing.latest_stamp.max(journal.found.latest_stamp);
+            newest = newest.max(Some((journal.started, journal.is_whole)));
+        }
+        let marks = standing.entries.iter().map(|entry| entry.mark);
+        let mark = marks.fold(standing.retired_through, Mark::max);
+        let capacity = capacity.unwrap_or(CAPACITY_WITHOUT_DEVICES);
+        let mut ledger = Self { standing, mark, retirable: 0, capacity };
+        if newest.is_some_and(|(_, is_whole)| !is_whole) {
+            tracing::error!("the purge journal is damaged on every device; purging everything");
+            let stamp = unix_microseconds().max(ledger.latest_stamp().saturating_add(1));
+            ledger.add(Entry::everything(stamp, mark).purge);
+        }
+        ledger.compact();
+        ledger
+    }
+
+    pub fn add(&mut self, purge: Purge) -> Entry {
+        // Marks follow the clock where they can, so they rise even over runs that share no device.
+        self.mark = Mark(self.mark.0.saturating_add(1).max(purge.stamp));
+        let entry = Entry { purge, mark: self.mark };
+        self.standing.entries.push(entry);
+        self.standing.latest_stamp = self.standing.latest_stamp.max(purge.stamp);
+        self.retirable += usize::from(entry.is_retirable());
+        entry
+    }
+
+    /// Returns whether anything was retired.
+    pub fn retire(&mut self, mark: Mark) -> bool {
+        let Batch { entries, retired_through, .. } = &mut self.standing;
+        let before = entries.len();
+        for entry in entries.extract_if(.., |entry| entry.is_retirable() && entry.mark <= mark) {
+            *retired_through = entry.mark.max(*retired_through);
+        }
+        self.retirable -= before - entries.len();
+        entries.len() < before
+    }
+
+    /// Drops entries that others imply. If that leaves too little room, the oldest are folded into
+    /// one purge of everything up to their time: more is purged than was asked, never less.
+    pub fn compact(&mut self) {
+        let Batch { entries, retired_through, .. } = &mut self.standing;
+        let purges = entries.iter().map(|entry| entry.purge);
+        let floor = purges.filter(|p| p.scope == Scope::All && !p.soft).map(|p| p.stamp).max();
+        let mut latest = HashMap::new();
+        for entry in entries.drain(..) {
+            let Purge { scope, hash, soft, stamp } = entry.purge;
+            let retired = entry.is_retirable() && entry.mark <= *retired_through;
+            if !retired && Some(stamp) >= floor {
+                let kept: &mut Entry = latest.entry((scope, hash, soft)).or_insert(entry);
+                kept.purge.stamp = kept.purge.stamp.max(stamp);
+                kept.mark = kept.mark.max(entry.mark);
+            }
+        }
+        entries.extend(latest.into_values());
+        entries.sort_unstable_by_key(|entry| (entry.purge.stamp, entry.mark));
+
+        // An eighth stays free, so that rewriting the journal costs each purge a bounded amount.
+        let most = self.capacity - self.capacity / 8;
+        if entries.len() > most {
+            let folded = entries.len() - most + 1;
+            let newest = entries[folded - 1];
+            entries.splice(..folded, [Entry::everything(newest.purge.stamp, newest.mark)]);
+            tracing::warn!(
+                folded,
+                "the purge journal is full; purging all that its oldest predate"
+            );
+        }
+        self.retirable = entries.iter().filter(|entry| entry.is_retirable()).count();
+    }
+
+    /// True when retirable entries fill half of the room that the others leave. The floor keeps a
+    /// journal that is full of others from asking for a checkpoint after every purge.
+    pub fn wants_checkpoint(&self) -> bool {
+        let room = self.capacity.saturating_sub(self.len() - self.retirable);
+        self.retirable >= (room / 2).max(self.capacity / 16)
+    }
+
+    pub fn snapshot(&self) -> Batch {
+        self.standing.clone()
+    }
+
+    pub fn batch(&self, entries: Vec<Entry>) -> Batch {
+        Batch { entries, ..self.standing }
+    }
+
+    pub fn purges(&self) -> Vec<Purge> {
+        self.standing.entries.iter().map(|entry| entry.purge).collect()
+    }
+
+    pub fn len(&self) -> usize {
+        self.standing.entries.len()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    pub fn mark(&self) -> Mark {
+        self.mark
+    }
+
+    pub fn retired_through(&self) -> Mark {
+        self.standing.retired_through
+    }
+
+    pub fn latest_stamp(&self) -> u64 {
+        self.standing.latest_stamp
+    }
+}
+
+pub fn unix_microseconds() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as u64)
+}

@@ -1,0 +1,303 @@
+//! The journal as it lies on one device.
+//!
+//! It has two halves. Purges are appended to one until it is full; then those that still stand are
+//! rewritten to the other under a new generation. The halves interleave in stripes, so that nothing
+//! moves when a resize changes the journal's length.
+//!
+//! A half is a row of sheets, each stored as twin pages. An append writes the grown sheet over one
+//! twin and syncs before it touches the other, so a torn write never takes an acknowledged purge
+//! with it, and afterwards neither does damage to one page.
+
+use std::io;
+
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use super::ledger::{Batch, Entry, unix_microseconds};
+use super::{Mark, Purge, Scope};
+use crate::disk::buffer::Buffer;
+use crate::disk::checksum::Seed;
+use crate::disk::medium::Medium;
+use crate::disk::superblock::Superblock;
+use crate::disk::{Layout, PAGE_SIZE, Page};
+
+const MAGIC: [u8; 4] = *b"tnrJ";
+const SHEET_ENTRIES: usize = 126;
+const STRIPE_SHEETS: usize = 16;
+const STRIPE_PAGES: usize = 2 * STRIPE_SHEETS;
+/// A journal's length is a multiple of one stripe of each half.
+pub const GRAIN_PAGES: u64 = 2 * STRIPE_PAGES as u64;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Sheet {
+    checksum: U32,
+    magic: [u8; 4],
+    generation: U64,
+    retired_through: U64,
+    latest_stamp: U64,
+    number: U32,
+    /// How many sheets the rewrite that began this generation wrote.
+    rewritten: U32,
+    count: U16,
+    /// 1 if an append wrote this page, which proves that the rewrite had finished.
+    appended: u8,
+    reserved: [u8; 21],
+    entries: [StoredEntry; SHEET_ENTRIES],
+}
+
+const _: () = assert!(size_of::<Sheet>() == PAGE_SIZE);
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct StoredEntry {
+    hash: U64,
+    stamp: U64,
+    mark: U64,
+    prefix_length: U32,
+    scope: u8,
+    soft: u8,
+    reserved: [u8; 2],
+}
+
+impl From<&Entry> for StoredEntry {
+    fn from(&Entry { purge, mark }: &Entry) -> Self {
+        let (scope, prefix_length) = match purge.scope {
+            Scope::Url => (0, 0),
+            Scope::Prefix { length } => (1, length),
+            Scope::Tag => (2, 0),
+            Scope::All => (3, 0),
+        };
+        Self {
+            hash: purge.hash.into(),
+            stamp: purge.stamp.into(),
+            mark: mark.0.into(),
+            prefix_length: prefix_length.into(),
+            scope,
+            soft: purge.soft.into(),
+            reserved: [0; 2],
+        }
+    }
+}
+
+impl From<&StoredEntry> for Entry {
+    fn from(stored: &StoredEntry) -> Self {
+        let scope = match stored.scope {
+            0 => Scope::Url,
+            1 => Scope::Prefix { length: stored.prefix_length.get() },
+            2 => Scope::Tag,
+            _ => Scope::All,
+        };
+        let (hash, stamp) = (stored.hash.get(), stored.stamp.get());
+        let purge = Purge { scope, hash, soft: stored.soft == 1, stamp };
+        Self { purge, mark: Mark(stored.mark.get()) }
+    }
+}
+
+fn sheets_in_half(layout: Layout) -> usize {
+    (layout.journal().end.0 - layout.journal().start.0) as usize / 4
+}
+
+/// The first of a sheet's twin pages.
+fn sheet_page(layout: Layout, half: usize, sheet: usize) -> Page {
+    let stripe = sheet / STRIPE_SHEETS * 2 + half;
+    layout.journal().start.plus((stripe * STRIPE_PAGES + sheet % STRIPE_SHEETS * 2) as u64)
+}
+
+/// What one device's journal held at start.
+#[derive(Default)]
+pub struct Recovered {
+    pub(super) found: Batch,
+    /// False if a purge that was acknowledged may be missing.
+    pub(super) is_whole: bool,
+    /// The generation with which the device's last run began: the same on all of that run's devices.
+    pub(super) started: u64,
+    /// The half to keep until the other has been rewritten.
+    half: usize,
+    generation: u64,
+}
+
+#[derive(Default)]
+struct Half {
+    generation: u64,
+    is_whole: bool,
+    was_appended_to: bool,
+}
+
+impl Recovered {
+    pub fn read(medium: &(dyn Medium + 'static), superblock: &Superblock) -> Self {
+        let mut found = Batch::default();
+        let halves = [0, 1].map(|half| read_half(medium, superblock, half, &mut found));
+        let rank = |half: &Half| (half.is_whole, half.generation);
+        let half = usize::from(rank(&halves[1]) > rank(&halves[0]));
+        let (kept, other) = (&halves[half], &halves[1 - half]);
+        let superseded = kept.generation < superblock.journal_generation
+            || other.generation > kept.generation && other.was_appended_to;
+        Self {
+            found,
+            is_whole: kept.is_whole && !superseded,
+            started: superblock.journal_generation,
+            half,
+            generation: kept.generation.max(other.generation).max(superblock.journal_generation),
+        }
+    }
+
+    /// The highest generation that the device has seen.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+}
+
+/// Adds a half's entries to `found`. Even an unfinished rewrite holds only true ones.
+fn read_half(
+    medium: &(dyn Medium + 'static),
+    superblock: &Superblock,
+    half: usize,
+    found: &mut Batch,
+) -> Half {
+    let (layout, seed) = (superblock.layout, superblock.seed());
+    let mut state = Half::default();
+    let (mut present, mut expected) = (0, 1);
+    for first in (0..sheets_in_half(layout)).step_by(STRIPE_SHEETS) {
+        let pages = medium.salvage(sheet_page(layout, half, first), STRIPE_PAGES, 1);
+        let sheets = pages.chunks(PAGE_SIZE).enumerate().filter_map(|(position, page)| {
+            let sheet = Sheet::ref_from_bytes(page).ok().filter(|sheet| sheet.magic == MAGIC)?;
+            let in_place = sheet.number.get() as usize == first + position / 2;
+            (in_place && seed.verifies(page)).then_some(sheet)
+        });
+        let mut sheets: Vec<_> = sheets.collect();
+        if first == 0 {
+            state.generation = sheets.iter().map(|s| s.generation.get()).max().unwrap_or(0);
+        }
+        sheets.retain(|sheet| sheet.generation.get() == state.generation);
+        if sheets.is_empty() {
+            break;
+        }
+        for twins in sheets.chunk_by(|a, b| a.number == b.number) {
+            let Some(sheet) = twins.iter().max_by_key(|twin| twin.count.get()) else { continue };
+            let entries = sheet.entries.iter().take(sheet.count.get().into());
+            found.entries.extend(entries.map(Entry::from));
+            found.retired_through = found.retired_through.max(Mark(sheet.retired_through.get()));
+            found.latest_stamp = found.latest_stamp.max(sheet.latest_stamp.get());
+            state.was_appended_to |= sheet.appended == 1;
+            present += 1;
+            expected = expected.max(sheet.rewritten.get()).max(sheet.number.get() + 1);
+        }
+    }
+    Half { is_whole: present == expected, ..state }
+}
+
+/// The writing end of one device's journal.
+pub struct Log {
+    layout: Layout,
+    seed: Seed,
+    half: usize,
+    generation: u64,
+    rewritten: usize,
+    /// The number of the last sheet, and its entries.
+    sheet: usize,
+    tail: Vec<Entry>,
+    /// The twin of the last sheet that may not have been synced, and so is the one to overwrite.
+    spare_twin: u64,
+}
+
+impl Log {
+    /// The entries that a half holds.
+    pub fn capacity(layout: Layout) -> usize {
+        sheets_in_half(layout) * SHEET_ENTRIES
+    }
+
+    /// A generation above all that the devices have seen. It follows the clock where it can, so that
+    /// it is also above that of any rewrite of which only stray pages landed.
+    pub fn generation_after(seen: u64) -> u64 {
+        seen.saturating_add(1).max(unix_microseconds())
+    }
+
+    /// Starts a run's journal, in the half that `recovered` does not depend on.
+    pub fn begin(
+        medium: &(dyn Medium + 'static),
+        superblock: &Superblock,
+        recovered: &Recovered,
+        batch: &Batch,
+    ) -> io::Result<Self> {
+        let mut log = Self {
+            layout: superblock.layout,
+            seed: superblock.seed(),
+            half: 1 - recovered.half,
+            generation: superblock.journal_generation,
+            rewritten: 0,
+            sheet: 0,
+            tail: Vec::new(),
+            spare_twin: 0,
+        };
+        // The half that is kept may be a killed process's last rewrite, which nobody synced.
+        medium.sync()?;
+        log.fill_half(medium, batch).map(|()| log)
+    }
+
+    /// Replaces the journal with `batch`, in the other half.
+    pub fn rewrite(&mut self, medium: &(dyn Medium + 'static), batch: &Batch) -> io::Result<()> {
+        self.half = 1 - self.half;
+        self.generation = Self::generation_after(self.generation);
+        self.fill_half(medium, batch)
+    }
+
+    fn fill_half(&mut self, medium: &(dyn Medium + 'static), batch: &Batch) -> io::Result<()> {
+        let mut sheets: Vec<_> = batch.entries.chunks(SHEET_ENTRIES).collect();
+        sheets.resize(sheets.len().max(1), &[]);
+        self.rewritten = sheets.len();
+        for (stripe, sheets) in sheets.chunks(STRIPE_SHEETS).enumerate() {
+            let first = stripe * STRIPE_SHEETS;
+            let mut pages = Buffer::zeroed(2 * sheets.len());
+            for (position, page) in pages.chunks_mut(PAGE_SIZE).enumerate() {
+                self.sheet = first + position / 2;
+                self.tail = sheets[position / 2].to_vec();
+                self.print(page, batch, false);
+            }
+            medium.write_all(&pages, sheet_page(self.layout, self.half, first))?;
+        }
+        medium.sync()
+    }
+
+    /// Adds `batch`, for which the half has room. Each sheet is synced before the next is begun, so
+    /// a missing sheet before a present one is always damage, never a crash.
+    pub fn append(&mut self, medium: &(dyn Medium + 'static), batch: &Batch) -> io::Result<()> {
+        let mut page = Buffer::zeroed(1);
+        let mut rest = &batch.entries[..];
+        while !rest.is_empty() {
+            if self.tail.len() == SHEET_ENTRIES {
+                self.sheet += 1;
+                self.tail.clear();
+            }
+            let (now, later) = rest.split_at(rest.len().min(SHEET_ENTRIES - self.tail.len()));
+            self.tail.extend(now);
+            rest = later;
+            self.print(&mut page, batch, true);
+            let twins = sheet_page(self.layout, self.half, self.sheet);
+            medium.write_all(&page, twins.plus(self.spare_twin))?;
+            medium.sync()?;
+            self.spare_twin = 1 - self.spare_twin;
+            medium.write_all(&page, twins.plus(self.spare_twin))?;
+        }
+        Ok(())
+    }
+
+    /// Makes `page` the last sheet.
+    fn print(&self, page: &mut [u8], batch: &Batch, appended: bool) {
+        let mut sheet = Sheet {
+            checksum: U32::ZERO,
+            magic: MAGIC,
+            generation: self.generation.into(),
+            retired_through: batch.retired_through.0.into(),
+            latest_stamp: batch.latest_stamp.into(),
+            number: (self.sheet as u32).into(),
+            rewritten: (self.rewritten as u32).into(),
+            count: (self.tail.len() as u16).into(),
+            appended: appended.into(),
+            ..Sheet::new_zeroed()
+        };
+        sheet.entries.iter_mut().zip(&self.tail).for_each(|(slot, entry)| *slot = entry.into());
+        page.copy_from_slice(sheet.as_bytes());
+        self.seed.sign(page);
+    }
+}

@@ -1,0 +1,165 @@
+//! A record: one aligned buffer that is the same in RAM and on the disk.
+//!
+//! ```text
+//! | header, 64 bytes | body, up to 256 KiB | head, up to 128 KiB | zeros to the end of the page |
+//! ```
+//!
+//! The body comes first so that it starts on a cache line whatever the head's length.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use zerocopy::little_endian::{U32, U64, U128};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::PAGE_SIZE;
+use super::buffer::Buffer;
+use super::checksum::Seed;
+
+const MAGIC: [u8; 4] = *b"tnrR";
+const HEADER_SIZE: usize = size_of::<Header>();
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct RecordKey {
+    /// A keyed hash of the cache key.
+    pub object: u128,
+    pub block: u32,
+    pub version: u64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    checksum: U32,
+    magic: [u8; 4],
+    object: U128,
+    version: U64,
+    block: U32,
+    body_length: U32,
+    head_length: U32,
+    reserved: [u8; 20],
+}
+
+#[derive(Clone)]
+pub struct Record(Arc<Parts>);
+
+struct Parts {
+    buffer: Buffer,
+    key: RecordKey,
+    body_end: usize,
+    head_end: usize,
+}
+
+impl Record {
+    pub const MAX_BODY: usize = 256 << 10;
+    pub const MAX_HEAD: usize = 128 << 10;
+    pub const MAX_PAGES: usize = Self::pages_for(Self::MAX_BODY + Self::MAX_HEAD);
+
+    /// The pages that a record takes whose body and head have this many bytes together.
+    pub const fn pages_for(bytes: usize) -> usize {
+        (HEADER_SIZE + bytes).div_ceil(PAGE_SIZE)
+    }
+
+    pub(super) fn build(
+        buffer_of: impl FnOnce(usize) -> Buffer,
+        seed: Seed,
+        key: RecordKey,
+        body: &[Bytes],
+        head: &[u8],
+    ) -> Self {
+        let body_length: usize = body.iter().map(Bytes::len).sum();
+        let header = Header {
+            checksum: U32::ZERO,
+            magic: MAGIC,
+            object: key.object.into(),
+            version: key.version.into(),
+            block: key.block.into(),
+            body_length: (body_length as u32).into(),
+            head_length: (head.len() as u32).into(),
+            reserved: [0; 20],
+        };
+        let mut buffer = buffer_of(Self::pages_for(body_length + head.len()));
+        let mut end = 0;
+        let body = body.iter().map(|piece| &piece[..]);
+        for piece in [header.as_bytes()].into_iter().chain(body).chain([head]) {
+            buffer[end..end + piece.len()].copy_from_slice(piece);
+            end += piece.len();
+        }
+        // The buffer held another record before.
+        buffer[end..].fill(0);
+        seed.sign(&mut buffer[..end]);
+        Self(Arc::new(Parts { buffer, key, body_end: HEADER_SIZE + body_length, head_end: end }))
+    }
+
+    /// The record that fills `buffer`, if it is whole and has this key.
+    pub(super) fn verify(buffer: Buffer, seed: Seed, key: &RecordKey) -> Option<Self> {
+        let (header, _) = Header::ref_from_prefix(&buffer).ok()?;
+        let found = RecordKey {
+            object: header.object.get(),
+            block: header.block.get(),
+            version: header.version.get(),
+        };
+        let (body, head) = (header.body_length.get() as usize, header.head_length.get() as usize);
+        let plausible = header.magic == MAGIC
+            && found == *key
+            && body <= Self::MAX_BODY
+            && head <= Self::MAX_HEAD
+            && Self::pages_for(body + head) == buffer.pages();
+        if !plausible {
+            return None;
+        }
+        let (body_end, head_end) = (HEADER_SIZE + body, HEADER_SIZE + body + head);
+        let whole = seed.verifies(&buffer[..head_end]);
+        whole.then(|| Self(Arc::new(Parts { buffer, key: found, body_end, head_end })))
+    }
+
+    pub fn key(&self) -> RecordKey {
+        self.0.key
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.0.buffer[HEADER_SIZE..self.0.body_end]
+    }
+
+    pub fn head(&self) -> &[u8] {
+        &self.0.buffer[self.0.body_end..self.0.head_end]
+    }
+
+    /// The checksum. Any of its bits, kept in the index, tell this record from an earlier one with
+    /// the same key in the same pages.
+    pub fn seal(&self) -> u32 {
+        self.0.buffer.first_chunk().map_or(0, |bytes| u32::from_le_bytes(*bytes))
+    }
+
+    pub fn pages(&self) -> usize {
+        self.0.buffer.pages()
+    }
+
+    /// The bytes that it takes, in RAM and on a device alike.
+    pub fn footprint(&self) -> usize {
+        self.0.buffer.len()
+    }
+
+    /// Whether body and head are within the format's limits. One that is not cannot be written.
+    pub fn is_storable(&self) -> bool {
+        self.body().len() <= Self::MAX_BODY && self.head().len() <= Self::MAX_HEAD
+    }
+
+    pub(super) fn image(&self) -> &[u8] {
+        &self.0.buffer
+    }
+}
+
+impl AsRef<[u8]> for Record {
+    fn as_ref(&self) -> &[u8] {
+        self.body()
+    }
+}
+
+impl fmt::Debug for Record {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (body, head) = (self.body().len(), self.head().len());
+        write!(f, "Record({:?}, {body} + {head} bytes)", self.key())
+    }
+}

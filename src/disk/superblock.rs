@@ -1,0 +1,157 @@
+//! The first two pages of a device: whose it is, how it is laid out, and which run used it last.
+
+use std::io;
+
+use zerocopy::little_endian::{U32, U64, U128};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::buffer::Buffer;
+use super::checksum::Seed;
+use super::layout::SUPERBLOCK_COPIES;
+use super::medium::Medium;
+use super::{Layout, PAGE_SIZE, Page};
+
+pub const FORMAT_VERSION: u32 = 1;
+const MAGIC: [u8; 8] = *b"\x89tenure\n";
+
+/// How much of each end of a device must be zeros for it to count as blank: file systems, volume
+/// managers and RAID all keep their labels within 1 MiB of an end.
+const LABEL_PAGES: u64 = 256;
+/// Pages looked at between the ends.
+const SAMPLES: u64 = 64;
+
+/// What the devices of one cache share.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Set {
+    pub identity: u128,
+    pub secret: [u8; 16],
+}
+
+#[derive(Clone, Copy)]
+pub struct Superblock {
+    pub set: Set,
+    pub identity: u128,
+    pub layout: Layout,
+    /// Counts the runs that have started on this device; of two copies the higher is the newer.
+    pub starts: u64,
+    pub run: u128,
+    /// The identities of the last run's devices, combined.
+    pub roster: u128,
+    /// The journal's generation when the last run started. An older one is not the whole journal.
+    pub journal_generation: u64,
+}
+
+/// Magic and version keep their places in every format, and so does the checksum of the page.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Stored {
+    magic: [u8; 8],
+    checksum: U32,
+    version: U32,
+    set: U128,
+    secret: [u8; 16],
+    identity: U128,
+    size: U64,
+    starts: U64,
+    run: U128,
+    roster: U128,
+    journal_generation: U64,
+}
+
+pub enum Content {
+    Ours {
+        superblock: Superblock,
+        copy: usize,
+    },
+    /// Ours, but neither copy can be trusted.
+    Damaged,
+    Blank,
+    OtherVersion(u32),
+    Foreign,
+}
+
+impl Superblock {
+    /// The seed of the checksums of this device's own structures.
+    pub fn seed(&self) -> Seed {
+        Seed::new(&self.set.secret).then(&self.identity.to_le_bytes())
+    }
+
+    /// Replaces both copies, so that one is whole at any moment. `trusted` is written last.
+    pub fn write(&self, medium: &(dyn Medium + 'static), trusted: usize) -> io::Result<()> {
+        let stored = Stored {
+            magic: MAGIC,
+            checksum: U32::ZERO,
+            version: FORMAT_VERSION.into(),
+            set: self.set.identity.into(),
+            secret: self.set.secret,
+            identity: self.identity.into(),
+            size: self.layout.size().into(),
+            starts: self.starts.into(),
+            run: self.run.into(),
+            roster: self.roster.into(),
+            journal_generation: self.journal_generation.into(),
+        };
+        let mut page = Buffer::zeroed(1);
+        page[..size_of::<Stored>()].copy_from_slice(stored.as_bytes());
+        Seed::new(&MAGIC).sign(&mut page[MAGIC.len()..]);
+        medium.write_all(&page, Page(1 - trusted as u64))?;
+        medium.sync()?;
+        medium.write_all(&page, Page(trusted as u64))
+    }
+
+    fn parse(stored: &Stored) -> Option<Self> {
+        Some(Self {
+            set: Set { identity: stored.set.get(), secret: stored.secret },
+            identity: stored.identity.get(),
+            layout: Layout::of(stored.size.get())?,
+            starts: stored.starts.get(),
+            run: stored.run.get(),
+            roster: stored.roster.get(),
+            journal_generation: stored.journal_generation.get(),
+        })
+    }
+}
+
+impl Content {
+    pub fn of(medium: &(dyn Medium + 'static)) -> io::Result<Self> {
+        let pages = medium.salvage(Page(0), SUPERBLOCK_COPIES, 1);
+        let mut newest: Option<(Superblock, usize)> = None;
+        let mut versions = Vec::new();
+        for (copy, page) in pages.chunks(PAGE_SIZE).enumerate() {
+            let stored = Stored::ref_from_prefix(page).map(|(stored, _)| stored);
+            let Some(stored) = stored.ok().filter(|stored| stored.magic == MAGIC) else { continue };
+            let version = stored.version.get();
+            versions.push(version);
+            if !Seed::new(&MAGIC).verifies(&page[MAGIC.len()..]) {
+                continue;
+            }
+            if version != FORMAT_VERSION {
+                return Ok(Self::OtherVersion(version));
+            }
+            let newer = |found: &Superblock| newest.is_none_or(|(n, _)| found.starts > n.starts);
+            if let Some(found) = Superblock::parse(stored).filter(newer) {
+                newest = Some((found, copy));
+            }
+        }
+        Ok(match (newest, versions.first()) {
+            (Some((superblock, copy)), _) => Self::Ours { superblock, copy },
+            _ if versions.contains(&FORMAT_VERSION) => Self::Damaged,
+            (None, Some(&version)) => Self::OtherVersion(version),
+            (None, None) if is_blank(medium)? => Self::Blank,
+            (None, None) => Self::Foreign,
+        })
+    }
+}
+
+fn is_blank(medium: &(dyn Medium + 'static)) -> io::Result<bool> {
+    let pages = medium.size()?.div_ceil(PAGE_SIZE as u64);
+    let ends = [0, pages.saturating_sub(LABEL_PAGES)].map(|first| (first, LABEL_PAGES.min(pages)));
+    let between = (1..SAMPLES.min(pages)).map(|sample| (pages / SAMPLES * sample, 1));
+    for (first, count) in ends.into_iter().chain(between) {
+        let bytes = medium.read_pages(Page(first), count as usize)?;
+        if bytes.chunks(PAGE_SIZE).any(|page| page != [0; PAGE_SIZE]) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
