@@ -1,0 +1,9 @@
+//! The real binary between a scripted origin and real sockets, all on loopback.
+//!
+//! One test binary, because each one costs a link. Every scenario starts its own origin and proxy.
+
+#![cfg(test)]
+
+mod harness;
+
+mod ranges;
