@@ -53,12 +53,12 @@ fn origin(name: &str, field: &Field) -> Checked<Origin> {
     }
     Ok(Origin {
         name: name.to_owned(),
-        servers,
         base_path: shared_path.ok_or_else(|| url.fault("is required"))?,
         ca_file: ca_file.optional(Field::path)?,
-        s3: s3.optional(signing)?,
+        s3: s3.optional(|field| signing(field, &servers))?,
         connect_timeout: connect_timeout.period(CONNECT_TIMEOUT)?,
         read_timeout: read_timeout.period(READ_TIMEOUT)?,
+        servers,
     })
 }
 
@@ -101,13 +101,22 @@ fn endpoint(field: &Field) -> Checked<Uri> {
     http_url(&field.text()?).map_err(|cause| field.fault(cause))
 }
 
-fn signing(field: &Field) -> Checked<S3> {
-    let [region, source] = field.keys(["region", "credentials"])?;
+fn signing(field: &Field, servers: &[Uri]) -> Checked<S3> {
+    let [region, source, path_style] = field.keys(["region", "credentials", "path_style"])?;
     let region = region.parse(|text| {
         let plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
         plain.then(|| text.to_owned()).ok_or("is not a region; write it like eu-west-1".to_owned())
     })?;
-    Ok(S3 { region, credentials: credentials(&source)? })
+    let path_style = path_style.optional(Field::flag)?.unwrap_or(!servers.iter().all(names_bucket));
+    Ok(S3 { region, credentials: credentials(&source)?, path_style })
+}
+
+/// As `photos.s3.eu-west-1.amazonaws.com` does. In doubt the answer is no, which refuses some reads
+/// with a message, where a wrong yes would let anyone list a bucket.
+fn names_bucket(server: &Uri) -> bool {
+    let mut labels = server.host().unwrap_or_default().split('.');
+    let is_service = |label: &str| label == "s3" || label.starts_with("s3-");
+    labels.next().is_some_and(|first| !is_service(first)) && labels.any(is_service)
 }
 
 fn credentials(field: &Field) -> Checked<Credentials> {

@@ -146,7 +146,7 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
         accept_classes: media_types(&accept_classes)?,
         set_cookie: set_cookie.optional(|field| field.choice(&cookies))?.unwrap_or_default(),
         vary: vary.each(|field| field.parse(header_name))?,
-        request_headers: header_edits(&request_headers)?,
+        request_headers: confidential(header_edits(&request_headers)?),
         response_headers: header_edits(&response_headers)?,
         read_only: read_only.flag()?,
         client_refresh: client_refresh.flag()?,
@@ -267,11 +267,16 @@ fn header_edits(field: &Field) -> Checked<HeaderEdits> {
         if edits.remove.contains(&name) || edits.set.iter().any(|(other, _)| *other == name) {
             return Err(field.fault("is already set or removed"));
         }
-        // The value may be an origin's API key: it is neither quoted here nor shown by Debug.
-        let mut value = HeaderValue::from_str(field.expanded()?.trim())
+        // The value may be an origin's API key, so it is not quoted.
+        let value = HeaderValue::from_str(field.expanded()?.trim())
             .map_err(|_| field.fault("the value holds a line break or a control character"))?;
-        value.set_sensitive(true);
         edits.set.push((name, value));
     }
     Ok(edits)
+}
+
+/// Keeps the values out of Debug output.
+fn confidential(mut edits: HeaderEdits) -> HeaderEdits {
+    edits.set.iter_mut().for_each(|(_, value)| value.set_sensitive(true));
+    edits
 }

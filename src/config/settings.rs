@@ -119,6 +119,8 @@ pub struct Origin {
 pub struct S3 {
     pub region: String,
     pub credentials: Credentials,
+    /// Whether a path's first segment names the bucket, rather than the host.
+    pub path_style: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -1,5 +1,7 @@
 //! The tower service: route, key, look up, fill, respond.
 
+pub mod route;
+
 use std::net::SocketAddr;
 
 /// The other end of a client connection.

@@ -1,0 +1,96 @@
+//! A request's path, judged as the most lenient origin would read it and sent on as it was written.
+
+use std::borrow::Cow;
+
+use http::Uri;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
+
+use super::Refusal;
+
+#[derive(Clone, Copy)]
+pub struct Path<'a> {
+    text: &'a str,
+    /// Whether the whole path has no escape, backslash, non-ASCII byte or segment that starts with
+    /// a dot. Nearly all are so, and then need no decoding.
+    is_plain: bool,
+}
+
+impl<'a> Path<'a> {
+    pub const EMPTY: Self = Self { text: "", is_plain: true };
+
+    pub fn of(uri: &'a Uri) -> Result<Self, Refusal> {
+        let text = uri.path();
+        let [b'/', following @ ..] = text.as_bytes() else {
+            return Err(Refusal::bad("the request's target must be a path that starts with /"));
+        };
+        // Without a branch or an early exit, so that it compiles to vector instructions.
+        let is_odd = text.bytes().zip(following).fold(false, |odd, (before, &byte)| {
+            odd | (byte == b'%')
+                | (byte == b'\\')
+                | (byte >= 0x80)
+                | (before == b'/') & (byte == b'.')
+        });
+        Ok(Self { text, is_plain: !is_odd })
+    }
+
+    pub fn as_str(self) -> &'a str {
+        self.text
+    }
+
+    /// What follows `prefix`, however the path escapes that part.
+    pub fn after(self, prefix: &[u8]) -> Option<Self> {
+        let mut rest = self.text.as_bytes();
+        if self.is_plain {
+            rest = rest.strip_prefix(prefix)?;
+        } else {
+            for &wanted in prefix {
+                let escaped = rest.get(..3).map(|escape| Cow::from(percent_decode(escape)));
+                rest = match escaped.as_deref() {
+                    Some(&[byte]) => rest.get(3..).filter(|_| byte == wanted)?,
+                    _ => rest.strip_prefix(&[wanted])?,
+                };
+            }
+        }
+        Some(Self { text: self.text.get(self.text.len() - rest.len()..)?, ..self })
+    }
+
+    /// Refuses `.` and `..` segments. Some origins decode before they split, some split at a
+    /// backslash, and some end a segment at a semicolon or a NUL.
+    pub fn refuse_climbing(self) -> Result<(), Refusal> {
+        if self.is_plain && !self.text.starts_with('.') {
+            return Ok(());
+        }
+        let is_dots = |segment: &[u8]| {
+            matches!(segment.split(|byte| matches!(byte, b';' | 0)).next(), Some(b"." | b".."))
+        };
+        match decoded(self.text).split(|byte| matches!(byte, b'/' | b'\\')).any(is_dots) {
+            true => Err(Refusal::bad("the path has a . or .. segment")),
+            false => Ok(()),
+        }
+    }
+
+    pub fn write(self, to: &mut Vec<u8>) {
+        if self.is_plain {
+            to.extend_from_slice(self.text.as_bytes())
+        } else {
+            write_ascii(self.text, to)
+        }
+    }
+}
+
+pub fn decoded(text: &(impl AsRef<[u8]> + ?Sized)) -> Cow<'_, [u8]> {
+    percent_decode(text.as_ref()).into()
+}
+
+/// Escapes raw non-ASCII text as a browser would have, so that both spellings share an entry.
+pub fn write_ascii(text: &str, to: &mut Vec<u8>) {
+    if text.is_ascii() {
+        to.extend_from_slice(text.as_bytes());
+    } else {
+        write_escaped(text.as_bytes(), CONTROLS, to);
+    }
+}
+
+pub fn write_escaped(bytes: &[u8], escaped: &'static AsciiSet, to: &mut Vec<u8>) {
+    percent_encode(bytes, escaped).for_each(|piece| to.extend_from_slice(piece.as_bytes()));
+}
