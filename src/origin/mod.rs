@@ -18,7 +18,7 @@ mod trust;
 mod upload;
 
 #[cfg(test)]
-mod mock;
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -11,6 +11,7 @@ use rustls::{CertificateError, ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 
 use super::OriginError;
+use crate::config;
 
 /// Loaded on first use: that takes tens of milliseconds, and a bare container has none.
 #[derive(Default)]
@@ -47,7 +48,7 @@ pub fn connector(ca_file: Option<&Path>, system: &SystemRoots) -> Result<TlsConn
 }
 
 fn read(path: &Path) -> Result<Arc<RootCertStore>, Box<dyn std::error::Error>> {
-    let text = std::fs::read_to_string(path)?;
+    let text = config::text::read(path)?;
     let mut roots = RootCertStore::empty();
     for certificate in CertificateDer::pem_slice_iter(text.as_bytes()) {
         roots.add(certificate?)?;

@@ -14,7 +14,7 @@ use crate::origin::OriginError;
 use crate::origin::report::Report;
 
 /// How soon a file is read again, and how soon a service that failed is asked again.
-pub const RECHECK: Duration = Duration::from_secs(1);
+const RECHECK: Duration = Duration::from_secs(1);
 /// Instance metadata offers the next credentials at least five minutes before the last expire.
 const MARGIN: Duration = Duration::from_secs(4 * 60);
 /// However often the origin rejects credentials, a service is asked early only this often.

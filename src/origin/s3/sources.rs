@@ -149,7 +149,7 @@ fn keys(
 }
 
 fn read(path: &Path) -> Result<String, String> {
-    std::fs::read_to_string(path).map_err(|error| error.to_string())
+    config::text::read(path).map_err(|error| error.to_string())
 }
 
 async fn read_off_thread(path: &Path) -> Result<String, String> {

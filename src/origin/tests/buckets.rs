@@ -1,0 +1,293 @@
+//! Signing origins: where credentials come from, and what happens when they are refused.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::join_all;
+use tempfile::NamedTempFile;
+
+use super::mock::*;
+use crate::config::{Credentials, S3};
+use crate::origin::OriginError;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn signing(bucket: &Mock, credentials: Credentials) -> Setup {
+    let mut setup = Setup::new(&[bucket.url()]);
+    setup.origin.s3 = Some(S3 { region: "eu-west-1".into(), credentials });
+    setup
+}
+
+fn with_key(bucket: &Mock) -> Rig {
+    let mut setup = signing(bucket, Credentials::Environment);
+    setup.variables = vec![
+        ("AWS_ACCESS_KEY_ID", "KEY".into()),
+        ("AWS_SECRET_ACCESS_KEY", "hush\n".into()),
+        ("AWS_SESSION_TOKEN", "session".into()),
+    ];
+    setup.start()
+}
+
+fn access_key(seen: &Seen) -> &str {
+    seen.header("authorization").unwrap().split(['=', '/']).nth(1).unwrap()
+}
+
+fn refusal(status: &str, code: &str) -> Reply {
+    reply(status, &format!("<Error><Code>{code}</Code><Token>session</Token></Error>"))
+}
+
+/// A bucket that names the key of each request it accepts.
+fn bucket_rejecting(rejected: &'static str) -> Mock {
+    Mock::start(move |seen| match (access_key(seen) == rejected, seen.line().starts_with("HEAD")) {
+        (true, true) => reply("403 Forbidden", ""),
+        (true, false) => refusal("403 Forbidden", "InvalidAccessKeyId"),
+        (false, true) => ok(""),
+        (false, false) => ok(access_key(seen)),
+    })
+}
+
+fn file_holding(text: &str) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    file
+}
+
+fn profile(key: &str) -> String {
+    format!(
+        "[default]\r\naws_access_key_id = WRONG\r\n[ images ]\r\n# aws_access_key_id = WRONG\r\n\
+         aws_access_key_id={key}\r\nAWS_SECRET_ACCESS_KEY = hush==\r\n[last]\r\naws_session_token=x"
+    )
+}
+
+fn from_file(bucket: &Mock, file: &NamedTempFile) -> Setup {
+    signing(bucket, Credentials::File { path: file.path().into(), profile: "images".into() })
+}
+
+fn in_an_hour() -> String {
+    humantime::format_rfc3339_millis(SystemTime::now() + HOUR).to_string()
+}
+
+/// Issues the keys K0, K1 and so on, while `up` holds.
+fn sts(up: Rc<Cell<bool>>) -> Mock {
+    Mock::start(move |seen| {
+        if !up.get() {
+            return refusal("400 Bad Request", "ExpiredTokenException");
+        }
+        ok(&format!(
+            "<Credentials><SessionToken>a/b=</SessionToken><SecretAccessKey>hush</SecretAccessKey>\
+             <Expiration>{}</Expiration><AccessKeyId>K{}</AccessKeyId></Credentials>",
+            in_an_hour(),
+            seen.number
+        ))
+    })
+}
+
+fn web_identity(bucket: &Mock, sts: &Mock, token: &NamedTempFile) -> Rig {
+    let (role_arn, token_file) = ("arn:aws:iam::1:role/r".into(), token.path().into());
+    let endpoint = Some(sts.url().parse().unwrap());
+    signing(bucket, Credentials::WebIdentity { role_arn, token_file, endpoint }).start()
+}
+
+#[test]
+fn a_request_goes_out_in_canonical_spelling_with_its_amazon_headers_signed() {
+    scenario(async {
+        let bucket = Mock::start(|_| ok(""));
+        let mut asked = request("HEAD //a+b(1).jpg");
+        asked.headers.insert("x-amz-request-payer", "requester".parse().unwrap());
+        with_key(&bucket).client.fetch(0, &asked).await.unwrap();
+        let seen = &bucket.seen()[0];
+        assert_eq!(seen.line(), "HEAD //a%2Bb%281%29.jpg");
+        assert_eq!(seen.header("x-amz-security-token"), Some("session"));
+        let covered = "/eu-west-1/s3/aws4_request, SignedHeaders=host;x-amz-content-sha256;\
+                       x-amz-date;x-amz-request-payer;x-amz-security-token,";
+        assert!(seen.header("authorization").unwrap().contains(covered), "{}", seen.head);
+    });
+}
+
+#[test]
+fn a_rejected_secret_is_an_error_that_quotes_nothing_from_the_bucket() {
+    scenario(async {
+        let bucket = Mock::start(|_| refusal("403 Forbidden", "SignatureDoesNotMatch"));
+        let error = with_key(&bucket).get().await.unwrap_err();
+        let words = "the origin rejected the proxy's credentials: SignatureDoesNotMatch \
+                     (the secret key is wrong)";
+        assert_eq!((error.status().as_u16(), error.to_string()), (502, words.into()));
+        assert_eq!(bucket.seen().len(), 1, "the same credentials are not sent twice");
+    });
+}
+
+#[test]
+fn any_other_refusal_passes_whole_but_may_not_be_stored() {
+    scenario(async {
+        let document = format!("<Error><Code>AccessDenied</Code>{}</Error>", " ".repeat(100_000));
+        let sent = document.clone();
+        let bucket =
+            Mock::start(move |_| reply("403 Forbidden\r\nCache-Control: max-age=9", &sent));
+        let response = with_key(&bucket).ask("GET /a").await.unwrap();
+        assert_eq!((response.status().as_u16(), response.body()), (403, &document));
+        assert_eq!(response.headers()["cache-control"], "no-store");
+    });
+}
+
+#[test]
+fn a_rejection_has_the_file_read_again_at_once() {
+    scenario(async {
+        for line in ["GET /a", "HEAD /a"] {
+            let (bucket, file) = (bucket_rejecting("OLD"), file_holding(&profile("OLD")));
+            let rig = from_file(&bucket, &file).start();
+            assert!(!rig.ask(line).await.is_ok_and(|response| response.status() == 200));
+            std::fs::write(&file, profile("NEW")).unwrap();
+            assert_eq!(rig.ask(line).await.unwrap().status(), 200);
+            assert!(bucket.seen().iter().all(|seen| seen.line() == line));
+        }
+    });
+}
+
+#[test]
+fn a_changed_file_is_noticed_and_a_broken_one_is_not_used() {
+    scenario(async {
+        let (bucket, file) = (bucket_rejecting(""), file_holding(&profile("OLD")));
+        let rig = from_file(&bucket, &file).start();
+        for (text, expected) in
+            [(profile("OLD"), "OLD"), (profile("NEW"), "NEW"), ("[ima".into(), "NEW")]
+        {
+            std::fs::write(&file, text).unwrap();
+            skip(Duration::from_secs(1)).await;
+            assert_eq!(rig.get().await.unwrap(), expected);
+        }
+        assert_eq!(bucket.seen()[0].header("x-amz-security-token"), None);
+    });
+}
+
+#[test]
+fn missing_credentials_fail_at_start_with_their_cause() {
+    scenario(async {
+        let bucket = bucket_rejecting("");
+        let fault = |setup: Setup| setup.try_start().err().unwrap().to_string();
+        assert!(
+            fault(signing(&bucket, Credentials::Environment)).contains("set AWS_ACCESS_KEY_ID")
+        );
+        let file = file_holding("[images]\naws_secret_access_key = hush");
+        let expected =
+            format!("[images] in {}: there is no aws_access_key_id", file.path().display());
+        assert!(fault(from_file(&bucket, &file)).ends_with(&expected));
+    });
+}
+
+#[test]
+fn a_web_identity_is_traded_once_and_renewed_before_it_expires() {
+    scenario(async {
+        let up = Rc::new(Cell::new(true));
+        let (bucket, sts, token) = (bucket_rejecting(""), sts(up.clone()), file_holding("one+\n"));
+        let rig = web_identity(&bucket, &sts, &token);
+        assert_eq!(join_all((0..5).map(|_| rig.get())).await, vec![Ok("K0".into()); 5]);
+        assert_eq!(bucket.seen()[0].header("x-amz-security-token"), Some("a/b="));
+        let form = "Action=AssumeRoleWithWebIdentity&Version=2011-06-15&RoleArn=\
+                    arn%3Aaws%3Aiam%3A%3A1%3Arole%2Fr&RoleSessionName=tenure&WebIdentityToken=one%2B";
+        assert_eq!(sts.seen().iter().map(|seen| &seen.body).collect::<Vec<_>>(), [form]);
+
+        std::fs::write(&token, "two").unwrap();
+        skip(HOUR - Duration::from_secs(120)).await;
+        assert_eq!(rig.get().await.unwrap(), "K1");
+        assert!(sts.seen()[1].body.ends_with("=two"));
+
+        up.set(false);
+        skip(HOUR - Duration::from_secs(120)).await;
+        assert_eq!(rig.get().await.unwrap(), "K1", "the old keys serve while STS fails");
+    });
+}
+
+#[test]
+fn a_crowd_that_is_rejected_asks_the_service_once() {
+    scenario(async {
+        let (sts, token) = (sts(Rc::new(Cell::new(true))), file_holding("token"));
+        let bucket = Mock::start(|_| refusal("400 Bad Request", "ExpiredToken"));
+        let rig = web_identity(&bucket, &sts, &token);
+        for _ in 0..2 {
+            let answers = join_all((0..5).map(|_| rig.get())).await;
+            assert!(
+                answers.iter().all(|answer| matches!(answer, Err(OriginError::Rejected { .. })))
+            );
+        }
+        assert_eq!(sts.seen().len(), 2);
+        assert_eq!(access_key(bucket.seen().last().unwrap()), "K1");
+    });
+}
+
+#[test]
+fn without_credentials_nothing_is_sent_and_the_next_try_can_succeed() {
+    scenario(async {
+        let up = Rc::new(Cell::new(false));
+        let (bucket, sts, token) = (bucket_rejecting(""), sts(up.clone()), file_holding("token"));
+        let mut setup = signing(&bucket, Credentials::Environment);
+        setup.variables = vec![
+            ("AWS_ROLE_ARN", "role".into()),
+            ("AWS_WEB_IDENTITY_TOKEN_FILE", token.path().display().to_string()),
+            ("AWS_ENDPOINT_URL_STS", sts.url()),
+        ];
+        let rig = setup.start();
+        assert_eq!(rig.get().await, Err(OriginError::NoCredentials));
+        assert!(bucket.seen().is_empty());
+        up.set(true);
+        skip(Duration::from_secs(1)).await;
+        assert_eq!(rig.get().await.unwrap(), "K1");
+    });
+}
+
+#[test]
+fn instance_metadata_is_asked_with_a_session_token() {
+    scenario(async {
+        let service = Mock::start(|seen| {
+            match (seen.line(), seen.header("x-aws-ec2-metadata-token")) {
+                ("PUT /latest/api/token", None) => ok("ticket"),
+                ("GET /latest/meta-data/iam/security-credentials/", Some("ticket")) => {
+                    ok("reader\n")
+                }
+                ("GET /latest/meta-data/iam/security-credentials/reader", Some("ticket")) => {
+                    ok(&format!(
+                        r#"{{"AccessKeyId":"ROLE","SecretAccessKey":"s","Token":"t","Expiration":"{}"}}"#,
+                        in_an_hour()
+                    ))
+                }
+                _ => reply("401 Unauthorized", ""),
+            }
+        });
+        let endpoint = service.url().parse().unwrap();
+        let rig =
+            signing(&bucket_rejecting(""), Credentials::InstanceMetadata { endpoint }).start();
+        assert!(service.seen().is_empty());
+        assert_eq!(rig.get().await.unwrap(), "ROLE");
+    });
+}
+
+#[test]
+fn a_bucket_that_throttles_is_asked_again_on_the_same_connection() {
+    scenario(async {
+        let bucket = Mock::start(|seen| match seen.number {
+            0 => refusal("503 Slow Down", "SlowDown"),
+            1 => reply("429 Too Many Requests", "wait"),
+            _ => ok("object"),
+        });
+        let rig = with_key(&bucket);
+        assert_eq!(rig.get().await.unwrap(), "object");
+        assert_eq!((bucket.connections(), rig.count("retries")), (vec![0; 3], 2));
+    });
+}
+
+#[test]
+fn back_off_is_bounded_and_only_for_reads_from_a_bucket() {
+    scenario(async {
+        for (signs, line, status, requests) in [
+            (true, "GET /a", "503 Slow Down", 4),
+            (true, "GET /a", "503 Slow Down\r\nRetry-After: 18446744073709551615", 1),
+            (true, "DELETE /a", "503 Slow Down", 1),
+            (false, "GET /a", "503 Slow Down", 1),
+        ] {
+            let origin = Mock::start(|_| reply(status, "later"));
+            let rig = if signs { with_key(&origin) } else { Rig::to(&origin) };
+            assert_eq!(rig.ask(line).await.unwrap().body(), "later");
+            assert_eq!(origin.seen().len(), requests, "{line} and {status}");
+        }
+    });
+}
