@@ -6,4 +6,13 @@
 
 mod harness;
 
+mod fills;
+mod freshness;
+mod keys;
+mod purges;
+mod quirks;
+mod randomised;
 mod ranges;
+mod reporting;
+mod restarts;
+mod sharing;
