@@ -21,7 +21,8 @@ fn a_crowd_gets_bytes_as_they_arrive_from_one_fetch() {
     let gate = Gate::default();
     let (proxy, object) = serving(held_at(1000, &gate, MIB));
     let mut clients = crowd(&proxy.get("/o"));
-    let is_collapsed = |client: &mut Connection| client.read(1000).cache_status().ends_with("; collapsed");
+    let is_collapsed =
+        |client: &mut Connection| client.read(1000).cache_status().ends_with("; collapsed");
     assert_eq!(clients.iter_mut().map(is_collapsed).filter(|&is| is).count(), CROWD - 1);
 
     gate.open();
@@ -51,8 +52,11 @@ fn a_crowd_costs_one_fetch_for_each_variant() {
     let gate = Gate::default();
     let hold = Some(Hold::Head(gate.clone()));
     let (proxy, object) = serving(Object { hold, ..Object::of("") }.with("Vary", "Flavour"));
-    object.script(|request, answer| answer.body = request.header("flavour").unwrap().to_owned().into());
-    let crowds = ["sweet", "sour", "salt"].map(|f| (f, crowd(&proxy.get("/o").header("Flavour", f))));
+    object.script(|request, answer| {
+        answer.body = request.header("flavour").unwrap().to_owned().into()
+    });
+    let crowds =
+        ["sweet", "sour", "salt"].map(|f| (f, crowd(&proxy.get("/o").header("Flavour", f))));
     gate.await_arrivals(1);
     gate.open();
 
@@ -100,7 +104,8 @@ fn an_abandoned_fill_never_counts_as_whole() {
 fn a_cut_body_is_resumed_unnoticed_under_a_strong_validator() {
     for framing in [Framing::Length, Framing::Chunked] {
         let (proxy, object) = serving(Object { framing, ..Object::random(MIB) });
-        object.script(|request, answer| answer.cut_at = [1000, 600_000].get(request.number).copied());
+        object
+            .script(|request, answer| answer.cut_at = [1000, 600_000].get(request.number).copied());
         proxy.get("/o").send().assert_whole(&object.body());
         proxy.get("/o").send().assert_whole(&object.body()).assert_hit();
         assert_eq!((object.requests().len(), object.sent()), (3, MIB));
@@ -113,7 +118,8 @@ fn a_cut_body_without_a_validator_is_a_transport_error_and_is_not_kept() {
         for length in [2000, MIB] {
             let gate = Gate::default();
             let cut_at = Some(length - 1);
-            let (proxy, object) = serving(Object { tag: None, framing, cut_at, ..held_at(1000, &gate, length) });
+            let (proxy, object) =
+                serving(Object { tag: None, framing, cut_at, ..held_at(1000, &gate, length) });
             let mut download = proxy.get("/o").start();
             download.read(1000);
             gate.open();
@@ -142,7 +148,8 @@ fn waiters_for_a_private_response_are_released_together_each_to_its_own_request(
         answer.body = request.header("user").unwrap().to_owned().into();
     });
     let users = (0..CROWD).map(|user| user.to_string());
-    let clients: Vec<_> = users.map(|user| (proxy.get("/o").header("User", &user).start(), user)).collect();
+    let clients: Vec<_> =
+        users.map(|user| (proxy.get("/o").header("User", &user).start(), user)).collect();
     first.await_arrivals(1);
     first.open();
 
@@ -193,7 +200,8 @@ fn an_origin_that_refuses_connections_gives_a_502_that_says_so() {
 fn a_dead_server_is_passed_over_for_its_equal() {
     let ((_held, dead), origin) = (closed_port(), Origin::start());
     origin.put("/o", Object::of("text"));
-    let proxy = Setup::new(&origin).set("origins.main.url", &format!("[{dead}, {}]", origin.url())).start();
+    let proxy =
+        Setup::new(&origin).set("origins.main.url", &format!("[{dead}, {}]", origin.url())).start();
     for round in 0..4 {
         proxy.get(&format!("/o?{round}")).send().assert_whole(b"text");
     }

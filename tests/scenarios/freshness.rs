@@ -30,7 +30,12 @@ fn nothing_has_a_lifetime_unless_the_origin_states_or_implies_one() {
 fn a_routes_ttl_fills_in_or_overrides_but_never_shares_what_is_private() {
     let origin = Origin::start();
     let proxy = Setup::new(&origin).route("ttl", "{default: 1h, negative: 1h}").start();
-    for (object, reused) in [(bare(200, ""), true), (bare(404, ""), true), (bare(500, ""), false), (bare(200, "max-age=0"), false)] {
+    for (object, reused) in [
+        (bare(200, ""), true),
+        (bare(404, ""), true),
+        (bare(500, ""), false),
+        (bare(200, "max-age=0"), false),
+    ] {
         assert_eq!(is_reused(&proxy, &origin, object), reused);
     }
     let proxy = Setup::new(&origin).route("ttl", "{override: 1h}").start();
@@ -90,7 +95,10 @@ fn a_304_updates_stored_headers_except_content_length() {
     object.change(|o| o.headers = vec![("Colour", "blue".into()), ("Content-Length", "1".into())]);
     for _revalidated_then_hit in 0..2 {
         let answer = proxy.get("/o").send().assert_whole(b"text");
-        assert_eq!((answer.header("colour"), answer.header("shape")), (Some("blue"), Some("round")));
+        assert_eq!(
+            (answer.header("colour"), answer.header("shape")),
+            (Some("blue"), Some("round"))
+        );
     }
     assert_eq!(object.requests().len(), 2);
 }
@@ -120,7 +128,11 @@ fn stale_content_serves_when_the_origin_is_unreachable_unless_forbidden() {
 
 #[test]
 fn stale_if_error_hides_a_server_error_within_its_window() {
-    for (control, status) in [("max-age=60, stale-if-error=600", 200), ("max-age=60, stale-if-error=9", 503), ("max-age=60", 503)] {
+    for (control, status) in [
+        ("max-age=60, stale-if-error=600", 200),
+        ("max-age=60, stale-if-error=9", 503),
+        ("max-age=60", 503),
+    ] {
         let (proxy, object) = holding_stale(control);
         object.replace(Object::status(503));
         assert_eq!(proxy.get("/o").send().status, status, "{control}");
@@ -147,7 +159,12 @@ fn a_client_cannot_force_origin_traffic_unless_the_route_allows_it() {
         let object = origin.put("/o", Object::of("text"));
         let proxy = Setup::new(&origin).route("client_refresh", allowed).start();
         proxy.get("/o").send();
-        for (name, wish) in [("Cache-Control", "no-cache"), ("Cache-Control", "max-age=0"), ("Pragma", "no-cache"), ("Cache-Control", "no-store")] {
+        for (name, wish) in [
+            ("Cache-Control", "no-cache"),
+            ("Cache-Control", "max-age=0"),
+            ("Pragma", "no-cache"),
+            ("Cache-Control", "no-store"),
+        ] {
             proxy.get("/o").header(name, wish).send().assert_whole(b"text");
         }
         assert_eq!(object.requests().len(), requests);

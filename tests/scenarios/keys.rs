@@ -12,7 +12,8 @@ fn targets(origin: &Origin) -> Vec<String> {
 fn awkward_paths_reach_the_origin_as_written_and_stay_apart() {
     let origin = Origin::start();
     let proxy = Setup::new(&origin).start();
-    let paths = ["/a+b", "/a%20b", "/a%2Bb", "/(a)'!*@", "/100%25", "/a/b", "/a//b", "/a%2Fb", "/%C3%A9"];
+    let paths =
+        ["/a+b", "/a%20b", "/a%2Bb", "/(a)'!*@", "/100%25", "/a/b", "/a//b", "/a%2Fb", "/%C3%A9"];
     for path in paths {
         origin.put(path, Object::of(path));
     }
@@ -28,7 +29,9 @@ fn dot_segments_never_climb_out_of_a_routes_prefix() {
     origin.put("/public/o", Object::of("text"));
     let setup = Setup::new(&origin).set("origins.main.url", &format!("{}/public", origin.url()));
     let proxy = setup.route("prefix", "/img/").route("strip_prefix", "true").start();
-    for path in ["/img/../secret", "/img/%2e%2E/secret", "/img/a/.%2e/../secret", "/img/..%2Fsecret"] {
+    for path in
+        ["/img/../secret", "/img/%2e%2E/secret", "/img/a/.%2e/../secret", "/img/..%2Fsecret"]
+    {
         assert_eq!(proxy.get(path).send().status, 400, "{path}");
     }
     proxy.get("/img/o").send().assert_whole(b"text");
@@ -37,7 +40,9 @@ fn dot_segments_never_climb_out_of_a_routes_prefix() {
 
 #[test]
 fn ignored_parameters_leave_both_the_key_and_the_request() {
-    for (query, sent) in [("{ignore: ['utm_*'], sort: true}", "/o?h=2&w=1"), ("{keep: [w]}", "/o?w=1")] {
+    for (query, sent) in
+        [("{ignore: ['utm_*'], sort: true}", "/o?h=2&w=1"), ("{keep: [w]}", "/o?w=1")]
+    {
         let origin = Origin::start();
         origin.put("/o", Object::of("text"));
         let proxy = Setup::new(&origin).route("query", query).start();
@@ -68,7 +73,11 @@ fn browsers_share_one_variant_for_each_accept_class() {
     let object = origin.put("/o", Object::of("jpeg").with("Vary", "Accept"));
     object.script(|request, answer| {
         let accept = request.header("accept").unwrap_or_default();
-        answer.body = ["avif", "webp"].into_iter().find(|kind| accept.contains(kind)).unwrap_or("jpeg").into();
+        answer.body = ["avif", "webp"]
+            .into_iter()
+            .find(|kind| accept.contains(kind))
+            .unwrap_or("jpeg")
+            .into();
     });
     let proxy = Setup::new(&origin).route("accept_classes", "[image/avif, image/webp]").start();
     for (accept, kind) in [
@@ -97,7 +106,8 @@ fn a_route_can_force_the_vary_that_a_bucket_omits() {
     let origin = Origin::start();
     origin.put("/o", Object::of("text")).script(|request, answer| {
         if let Some(site) = request.header("origin") {
-            *answer = answer.clone().with("Access-Control-Allow-Origin", site).with("Vary", "Origin");
+            *answer =
+                answer.clone().with("Access-Control-Allow-Origin", site).with("Vary", "Origin");
         }
     });
     let proxy = Setup::new(&origin).route("vary", "[Origin]").start();
@@ -112,7 +122,10 @@ fn a_route_sets_and_removes_headers_both_ways() {
     let object = origin.put("/o", Object::of("text").with("X-Internal", "1"));
     let proxy = Setup::new(&origin)
         .route("request_headers", "{set: {X-Key: ours}, remove: [Cookie]}")
-        .route("response_headers", "{set: {Access-Control-Allow-Origin: '*'}, remove: [X-Internal]}")
+        .route(
+            "response_headers",
+            "{set: {Access-Control-Allow-Origin: '*'}, remove: [X-Internal]}",
+        )
         .start();
     for _miss_then_hit in 0..2 {
         let answer = proxy.get("/o").header("X-Key", "theirs").header("Cookie", "a=b").send();
@@ -129,7 +142,8 @@ fn a_presigned_url_keeps_its_signature_in_the_key_and_limits_the_lifetime() {
     let object = origin.put("/o", Object::of("text"));
     let proxy = Setup::new(&origin).route("query", "{keep: [w]}").start();
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
-    let signed = |signature, end| format!("/o?AWSAccessKeyId=K&Expires={end}&Signature={signature}");
+    let signed =
+        |signature, end| format!("/o?AWSAccessKeyId=K&Expires={end}&Signature={signature}");
 
     let valid = signed("a", now + 600);
     proxy.get(&valid).send();

@@ -28,7 +28,11 @@ impl Shelter {
         let origin = Origin::start();
         let small = || Object::random(1000).with("Surrogate-Key", "pet small");
         let large = Object::random(3 * BLOCK).with("Cache-Tag", "pet, large");
-        let objects = [origin.put(PATHS[0], small()), origin.put(PATHS[1], large), origin.put(PATHS[2], small())];
+        let objects = [
+            origin.put(PATHS[0], small()),
+            origin.put(PATHS[1], large),
+            origin.put(PATHS[2], small()),
+        ];
         let shelter = Self { proxy: Setup::new(&origin).start(), objects };
         assert_eq!(shelter.fetched(), [(1, true); 3]);
         shelter
@@ -130,7 +134,8 @@ fn assert_fill_is_not_stored(interrupt: impl Fn(&Proxy)) {
     let proxy = Setup::new(&origin).start();
     for (length, before_head) in [(1000, true), (1000, false), (MIB, true), (MIB, false)] {
         let gate = Gate::default();
-        let hold = if before_head { Hold::Head(gate.clone()) } else { Hold::Byte(500, gate.clone()) };
+        let hold =
+            if before_head { Hold::Head(gate.clone()) } else { Hold::Byte(500, gate.clone()) };
         let object = Object { hold: Some(hold), ..Object::random(length) };
         let object = origin.put("/cats/large", object.with("Surrogate-Key", "small large"));
         let (old, mut download) = (object.body(), proxy.get("/cats/large").start());
@@ -158,7 +163,9 @@ fn a_fill_that_a_purge_overtakes_is_neither_stored_nor_joined() {
 
 #[test]
 fn a_fill_that_a_put_overtakes_is_neither_stored_nor_joined() {
-    assert_fill_is_not_stored(|proxy| assert_eq!(proxy.call("PUT", "/cats/large").body("new").send().status, 200));
+    assert_fill_is_not_stored(|proxy| {
+        assert_eq!(proxy.call("PUT", "/cats/large").body("new").send().status, 200)
+    });
 }
 
 #[test]
@@ -170,7 +177,13 @@ fn a_write_passes_through_and_invalidates_its_url_only_if_it_succeeds() {
         }
     });
     proxy.get("/o").send();
-    for (method, status, kept) in [("PUT", 204, false), ("POST", 303, false), ("DELETE", 403, true), ("BREW", 200, false), ("OPTIONS", 200, true)] {
+    for (method, status, kept) in [
+        ("PUT", 204, false),
+        ("POST", 303, false),
+        ("DELETE", 403, true),
+        ("BREW", 200, false),
+        ("OPTIONS", 200, true),
+    ] {
         assert_eq!(proxy.call(method, "/o").body(status.to_string()).send().status, status);
         assert_eq!(proxy.get("/o").send().is_hit(), kept, "after {method}");
     }

@@ -61,7 +61,8 @@ fn blocks_are_never_joined_under_a_weak_validator_or_none() {
 #[test]
 fn an_old_last_modified_is_strong_enough_to_join_blocks() {
     let object = Object { tag: None, ..Object::random(MIB) };
-    let (proxy, object) = partly_stored(object.with("Last-Modified", "Wed, 01 Jan 2020 00:00:00 GMT"));
+    let (proxy, object) =
+        partly_stored(object.with("Last-Modified", "Wed, 01 Jan 2020 00:00:00 GMT"));
     proxy.get("/o").send().assert_whole(&object.body());
     assert_eq!(object.sent(), MIB);
 }
@@ -85,7 +86,9 @@ fn an_origin_may_stop_honouring_range() {
 
 #[test]
 fn content_range_is_trusted_over_the_range_asked_and_over_the_status() {
-    for ranges in [Ranges::Capped(100_000), Ranges::Capped(BLOCK), Ranges::Early(777), Ranges::Mislabelled] {
+    for ranges in
+        [Ranges::Capped(100_000), Ranges::Capped(BLOCK), Ranges::Early(777), Ranges::Mislabelled]
+    {
         let (proxy, object) = serving(Object { ranges, ..Object::random(MIB) });
         proxy.get("/o").range("300000-700000").send().assert_part(&object.body(), 300_000..700_001);
         proxy.get("/o").send().assert_whole(&object.body());
@@ -130,7 +133,8 @@ fn encodings_are_separate_variants_even_under_one_etag() {
     let served = packed.clone();
     object.script(move |request, answer| {
         if request.header("accept-encoding").is_some_and(|codings| codings.contains("gzip")) {
-            *answer = Object { body: served.clone(), ..answer.clone() }.with("Content-Encoding", "gzip");
+            *answer =
+                Object { body: served.clone(), ..answer.clone() }.with("Content-Encoding", "gzip");
         }
     });
     let compressed = || proxy.get("/o").header("Accept-Encoding", "gzip");
@@ -143,7 +147,9 @@ fn encodings_are_separate_variants_even_under_one_etag() {
 #[test]
 fn an_encoding_that_appears_without_vary_is_not_joined_to_plain_blocks() {
     let (proxy, object) = partly_stored(Object::random(MIB));
-    object.replace(Object { tag: Some(object.tag()), ..Object::random(MIB) }.with("Content-Encoding", "gzip"));
+    object.replace(
+        Object { tag: Some(object.tag()), ..Object::random(MIB) }.with("Content-Encoding", "gzip"),
+    );
     proxy.get("/o").send().assert_whole(&object.body());
 }
 

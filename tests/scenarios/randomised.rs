@@ -66,8 +66,11 @@ fn every_completed_response_is_a_slice_of_exactly_one_version() {
 impl World {
     fn new(seed: u64) -> Self {
         let (origin, mut random) = (Origin::start(), Rng::with_seed(seed));
-        let setup = Setup::new(&origin).set("storage.devices.0.size", "8MiB").set("storage.memory", "2MiB");
-        let proxy = setup.set("storage.io", if seed.is_multiple_of(2) { "threads" } else { "auto" }).start();
+        let setup =
+            Setup::new(&origin).set("storage.devices.0.size", "8MiB").set("storage.memory", "2MiB");
+        let proxy = setup
+            .set("storage.io", if seed.is_multiple_of(2) { "threads" } else { "auto" })
+            .start();
         let subject = |number| {
             let (path, mut random) = (format!("/{number}"), random.fork());
             let resource = origin.put(&path, Object::of(""));
@@ -141,7 +144,10 @@ impl World {
         assert!(
             newest_match >= Some(oldest),
             "seed {}: {} [{ranges}] matches version {newest_match:?}, not {oldest} or later: {} {:?}",
-            self.seed, subject.path, answer.status, answer.headers,
+            self.seed,
+            subject.path,
+            answer.status,
+            answer.headers,
         );
         true
     }
@@ -152,7 +158,12 @@ impl World {
             subject.resource.script(|_, _| {});
             // A fill that was doomed before the origin mended may still take its followers along.
             let mut attempts = 0..2;
-            assert!(attempts.any(|_| self.read(subject, &[])), "seed {}: {}", self.seed, subject.path);
+            assert!(
+                attempts.any(|_| self.read(subject, &[])),
+                "seed {}: {}",
+                self.seed,
+                subject.path
+            );
         }
     }
 }
@@ -218,7 +229,9 @@ fn is_from(answer: &Answer, version: &Object, asks: &[Ask]) -> bool {
     let (body, label) = (&version.body, answer.header("content-range"));
     let mut wanted = asks.iter().map(|ask| ask.within(body.len())).filter(|span| !span.is_empty());
     let parts = match (answer.status, label) {
-        (416, Some(label)) => return label == format!("bytes */{}", body.len()) && wanted.count() == 0,
+        (416, Some(label)) => {
+            return label == format!("bytes */{}", body.len()) && wanted.count() == 0;
+        }
         _ if answer.header("etag") != version.tag.as_deref() => return false,
         (200, None) => return answer.body == *body,
         (206, Some(label)) => vec![(label.to_owned(), answer.body.clone())],
@@ -231,6 +244,8 @@ fn is_from(answer: &Answer, version: &Object, asks: &[Ask]) -> bool {
         (numbers[2] == body.len() && body.get(span.clone()) == Some(bytes)).then_some(span)
     });
     placed.collect::<Option<Vec<_>>>().is_some_and(|spans| {
-        !asks.is_empty() && wanted.all(|ask| spans.iter().any(|span| span.start <= ask.start && ask.end <= span.end))
+        !asks.is_empty()
+            && wanted
+                .all(|ask| spans.iter().any(|span| span.start <= ask.start && ask.end <= span.end))
     })
 }

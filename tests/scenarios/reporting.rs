@@ -35,7 +35,8 @@ fn cache_status_and_the_metrics_follow_an_object_through_its_life() {
 
 #[test]
 fn via_and_cache_status_are_added_after_those_of_earlier_caches() {
-    let (proxy, object) = serving(Object::of("text").with("Via", "1.1 far").with("Cache-Status", "far; hit"));
+    let (proxy, object) =
+        serving(Object::of("text").with("Via", "1.1 far").with("Cache-Status", "far; hit"));
     for _miss_then_hit in 0..2 {
         let answer = proxy.get("/o").send();
         assert_eq!(answer.headers.all("via"), ["1.1 far", "1.1 tenure"]);
@@ -49,7 +50,8 @@ fn response_bytes_are_counted_by_where_they_came_from() {
     let (mut proxy, _) = serving(Object::random(MIB));
     let expect = |proxy: &Proxy, source: &str| {
         proxy.get("/o").send();
-        let bytes = || proxy.metric("tenure_response_bytes_total", &[&format!("source=\"{source}\"")]);
+        let bytes =
+            || proxy.metric("tenure_response_bytes_total", &[&format!("source=\"{source}\"")]);
         eventually(&format!("the {source} is credited"), || bytes() == MIB as f64);
     };
     expect(&proxy, "origin");

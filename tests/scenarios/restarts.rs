@@ -13,7 +13,9 @@ fn assert_warm_after(interrupt: impl Fn(&mut Proxy)) {
     for engine in ENGINES {
         let origin = Origin::start();
         let lengths = (0..30).map(|step| step * 3001).chain([BLOCK, BLOCK + 1, MIB + 5]);
-        let put = |length| (format!("/{length}"), origin.put(&format!("/{length}"), Object::random(length)));
+        let put = |length| {
+            (format!("/{length}"), origin.put(&format!("/{length}"), Object::random(length)))
+        };
         let objects: Vec<_> = lengths.map(put).collect();
         let mut proxy = Setup::new(&origin)
             .set("storage.io", engine)
@@ -57,7 +59,8 @@ fn the_cache_is_warm_when_its_devices_are_renamed_reordered_and_added_to() {
     assert_warm_after(|proxy| {
         proxy.stop();
         fs::rename(proxy.path("a.dat"), proxy.path("z.dat")).unwrap();
-        let devices = "[{path: new.dat, size: 8MiB}, {path: b.dat, size: 32MiB}, {path: z.dat, size: 16MiB}]";
+        let devices =
+            "[{path: new.dat, size: 8MiB}, {path: b.dat, size: 32MiB}, {path: z.dat, size: 16MiB}]";
         proxy.reconfigure(|setup| setup.set("storage.devices", devices));
     });
 }
@@ -79,7 +82,8 @@ fn a_power_loss_keeps_what_the_last_periodic_checkpoint_listed() {
     let origin = Origin::start();
     let object = origin.put("/o", Object::random(MIB));
     let mut proxy = Setup::new(&origin).set("storage.checkpoint_interval", "1s").start();
-    let checkpoints = |proxy: &Proxy| proxy.metric("tenure_checkpoints_total", &["outcome=\"written\""]);
+    let checkpoints =
+        |proxy: &Proxy| proxy.metric("tenure_checkpoints_total", &["outcome=\"written\""]);
     proxy.get("/o").send();
     proxy.settle();
     // The first may have begun already. The new objects give each a reason to be written.
@@ -136,7 +140,8 @@ fn a_damaged_block_is_fetched_again_in_mid_response() {
 
 #[test]
 fn a_damaged_block_fails_no_request_even_without_a_validator() {
-    let (proxy, object) = damaged_at(2 * BLOCK + 100, Object { tag: None, ..Object::random(MIB) }, "auto");
+    let (proxy, object) =
+        damaged_at(2 * BLOCK + 100, Object { tag: None, ..Object::random(MIB) }, "auto");
     proxy.get("/o").send().assert_whole(&object.body());
 }
 

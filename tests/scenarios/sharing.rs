@@ -67,7 +67,8 @@ fn a_clients_cookies_do_not_prevent_hits() {
 #[test]
 fn headers_named_in_connection_go_no_further_and_repeated_ones_keep_their_order() {
     let object = Object::of("text").with("Connection", "Hop").with("Hop", "x");
-    let (proxy, object) = serving(object.with("Link", "<b>").with("Other", "y").with("Link", "<a>"));
+    let (proxy, object) =
+        serving(object.with("Link", "<b>").with("Other", "y").with("Link", "<a>"));
     for _miss_then_hit in 0..2 {
         let answer = proxy.get("/o").header("Connection", "Step").header("Step", "x").send();
         assert_eq!((answer.header("hop"), answer.headers.all("link")), (None, vec!["<b>", "<a>"]));
@@ -95,7 +96,9 @@ fn an_interim_response_is_never_stored() {
 fn variants_are_kept_side_by_side_up_to_a_cap() {
     const ASKED: usize = 100;
     let (proxy, object) = serving(Object::of("").with("Vary", "Flavour"));
-    object.script(|request, answer| answer.body = request.header("flavour").unwrap().to_owned().into());
+    object.script(|request, answer| {
+        answer.body = request.header("flavour").unwrap().to_owned().into()
+    });
     let taste = |flavour: usize| {
         let flavour = flavour.to_string();
         proxy.get("/o").header("Flavour", &flavour).send().assert_whole(flavour.as_bytes())
@@ -116,7 +119,8 @@ fn a_response_that_varies_on_anything_is_never_reused() {
 #[test]
 fn a_read_only_route_reads_the_cache_and_adds_nothing() {
     let origin = Origin::start();
-    let [stored, partly, cold] = ["/stored", "/partly", "/cold"].map(|path| origin.put(path, Object::random(MIB)));
+    let [stored, partly, cold] =
+        ["/stored", "/partly", "/cold"].map(|path| origin.put(path, Object::random(MIB)));
     let routes = "[{host: backup.test, origin: main, read_only: true}, {origin: main}]";
     let proxy = Setup::new(&origin).set("routes", routes).start();
     proxy.get("/stored").send();
@@ -126,6 +130,9 @@ fn a_read_only_route_reads_the_cache_and_adds_nothing() {
     back_up("/stored").assert_whole(&stored.body()).assert_hit();
     back_up("/partly").assert_whole(&partly.body());
     back_up("/cold").assert_whole(&cold.body());
-    assert_eq!(proxy.inspect("/partly")["variants"][0]["stored_bytes"], serde_json::json!([[0, BLOCK - 1]]));
+    assert_eq!(
+        proxy.inspect("/partly")["variants"][0]["stored_bytes"],
+        serde_json::json!([[0, BLOCK - 1]])
+    );
     assert_eq!(proxy.inspect("/cold")["stored"], false);
 }

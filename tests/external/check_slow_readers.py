@@ -1,0 +1,75 @@
+"""Memory stays bounded while 200 slow clients read one large object, cold and then stored."""
+
+import contextlib
+import hashlib
+import http.client
+import os
+import socket
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from rig import MIB, PATIENCE, Nginx, Tenure, arguments, expect, get, scratch, write_random
+
+READERS = 200
+SIPS = 40
+SIP = 32 << 10
+# With the sip's size, this holds a reader to 640 KiB a second at most.
+PAUSE = 0.05
+
+
+@contextlib.contextmanager
+def slow_reader(proxy: Tenure, start: int) -> Iterator[http.client.HTTPResponse]:
+    """A download from `start` on, whose small socket buffer soon pushes back."""
+    connection = http.client.HTTPConnection(proxy.address)
+    with socket.socket() as connection.sock:
+        connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SIP)
+        connection.sock.settimeout(PATIENCE)
+        connection.sock.connect((connection.host, connection.port))
+        connection.request("GET", "/large", headers={"Range": f"bytes={start}-"} if start else {})
+        with connection.getresponse() as response:
+            yield response
+
+
+def read_slowly(proxy: Tenure, original: Path, wanted: str, starts: list[int]) -> None:
+    """The readers sip, and then stall while one fast client takes the whole object."""
+    with contextlib.ExitStack() as stack:
+        file = stack.enter_context(original.open("rb")).fileno()
+        readers = [(start, stack.enter_context(slow_reader(proxy, start))) for start in starts]
+
+        def sip(number: int) -> None:
+            for start, reader in readers:
+                at = start + number * SIP
+                expect(reader.read(SIP) == os.pread(file, SIP, at), f"wrong bytes at {at}")
+            time.sleep(PAUSE)
+
+        for number in range(SIPS // 2):
+            sip(number)
+        with get(proxy.address, "/large") as response:
+            found = hashlib.sha256()
+            while piece := response.read(MIB):
+                found.update(piece)
+        expect(found.hexdigest() == wanted, "the fast client's copy differs")
+        for number in range(SIPS // 2, SIPS):
+            sip(number)
+    proxy.expect_bounded_memory()
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--mib", type=int, default=256, help="the size of the object")
+    options = parser.parse_args()
+    size = options.mib * MIB
+    # Readers far apart share no block, which is the harder case.
+    crowds = {"from the start": [0] * READERS, "spread out": [size // READERS * n for n in range(READERS)]}
+    with scratch() as folder, Nginx(folder) as origin:
+        wanted = write_random(origin.root / "large", size)
+        for name, starts in crowds.items():
+            with scratch() as home, Tenure(options.binary, home, origin.url, disk=size * 5 // 4) as proxy:
+                for state in ("cold", "stored"):
+                    print(f"{READERS} readers {name}, {state}: ", end="", flush=True)
+                    read_slowly(proxy, origin.root / "large", wanted, starts)
+
+
+if __name__ == "__main__":
+    main()
