@@ -16,8 +16,9 @@ use super::{Device, Io, Partition, PolicyKind, Storage};
 /// The index names a device in six bits.
 const MOST_DEVICES: usize = 64;
 const MOST_PARTITIONS: usize = 64;
-/// The least leaves room for blocks beside the superblock, journal and checkpoints.
-const DEVICE_SIZES: RangeInclusive<u64> = 8 * MIB..=256 * TIB;
+/// The least leaves room for blocks beside the superblock, journal and checkpoints. The most is what
+/// a page number of 34 bits reaches.
+const DEVICE_SIZES: RangeInclusive<u64> = 8 * MIB..=64 * TIB;
 /// An entry takes at least a page, and holds at most a block.
 const ENTRY_SIZES: RangeInclusive<u64> = 4 * KIB..=256 * KIB;
 /// Blocks pass through this memory on their way to a device, so it must hold a few.

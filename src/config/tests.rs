@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -172,7 +173,7 @@ fn each_fault_names_its_line_key_and_cause() {
         ),
         ("storage: {devices: [{path: ${HOME}/a}]}", "line 5: ", "in quotes"),
         ("storage: {average_entry_size: 1k}", "line 5: storage.average_entry_size: ", "too small"),
-        ("storage: {devices: [{path: a, size: 200t}]}", "line 5: storage.average_entry", "raise"),
+        ("storage: {devices: [{path: a, size: 64t}]}", "line 5: storage.average_entry", "raise"),
     ] {
         assert_fault(with(more), start, part);
     }
@@ -231,4 +232,61 @@ fn a_file_saved_on_windows_reads_the_same_and_faults_name_it() {
 
     let bad = save("bad.yaml", &format!("{text}workers: many\n"));
     assert_fault(Config::load(&bad), &format!("{}: line 7: workers: ", bad.display()), "`many`");
+}
+
+/// Loads a whole file, or an excerpt that leaves out its origins or its routes.
+fn load_example(example: &str) -> Result<Config, ConfigError> {
+    let after = |key| {
+        let rests = example.split(key).skip(1);
+        rests.filter_map(|rest| rest.split([' ', ',', '}', '\n']).next()).collect::<BTreeSet<_>>()
+    };
+    let has = |key| example.lines().any(|line| line.starts_with(key));
+    let mut text = example.replace("token_file: /", "token_file: ");
+    if !has("origins:") {
+        let names = after("origin: ").into_iter().chain(["example"]);
+        text += "origins:\n";
+        text.extend(names.map(|name| format!("  {name}: {{url: http://127.0.0.1:9000}}\n")));
+    }
+    if !has("routes:") {
+        let first = text.split("origins:\n").nth(1).and_then(|rest| rest.split(':').next());
+        text += &format!("routes: [{{origin: {}}}]\n", first.unwrap_or_default().trim());
+    }
+    let folder = tempfile::tempdir().unwrap();
+    for name in after("token_file: ") {
+        let path = folder.path().join(name.trim_start_matches('/'));
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, "token").unwrap();
+    }
+    let variable = |name: &str| match name {
+        "HOME" => Some("/home/user".to_owned()),
+        _ if name.ends_with("URL") => Some("http://127.0.0.1:9000".to_owned()),
+        _ => Some("value".to_owned()),
+    };
+    Config::read(&text, &Context { base_dir: folder.path(), variable: &variable })
+}
+
+/// Other programs' files are fenced as `yml`.
+#[test]
+fn every_example_in_the_manual_and_the_config_folder_loads() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let files = ["", "docs", "config"].into_iter().flat_map(|name| root.join(name).read_dir().unwrap());
+    let mut loaded = 0;
+    for path in files.map(|file| file.unwrap().path()) {
+        let text = || fs::read_to_string(&path).unwrap();
+        let examples: Vec<String> = match path.extension().and_then(|end| end.to_str()) {
+            Some("yaml") => vec![text()],
+            Some("md") => {
+                let blocks = |rest: &str| rest.split("```").next().map(str::to_owned);
+                text().split("```yaml\n").skip(1).filter_map(blocks).collect()
+            }
+            _ => continue,
+        };
+        for example in examples {
+            if let Err(fault) = load_example(&example) {
+                panic!("{}: {fault}, in\n{example}", path.display());
+            }
+            loaded += 1;
+        }
+    }
+    assert!(loaded >= 10, "found only {loaded} examples");
 }
