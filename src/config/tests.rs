@@ -269,7 +269,8 @@ fn load_example(example: &str) -> Result<Config, ConfigError> {
 #[test]
 fn every_example_in_the_manual_and_the_config_folder_loads() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let files = ["", "docs", "config"].into_iter().flat_map(|name| root.join(name).read_dir().unwrap());
+    let files =
+        ["", "docs", "config"].into_iter().flat_map(|name| root.join(name).read_dir().unwrap());
     let mut loaded = 0;
     for path in files.map(|file| file.unwrap().path()) {
         let text = || fs::read_to_string(&path).unwrap();

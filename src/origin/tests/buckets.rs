@@ -15,7 +15,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 fn signing(bucket: &Mock, credentials: Credentials) -> Setup {
     let mut setup = Setup::new(&[bucket.url()]);
-    setup.origin.s3 = Some(S3 { region: "eu-west-1".into(), credentials });
+    setup.origin.s3 = Some(S3 { region: "eu-west-1".into(), credentials, path_style: true });
     setup
 }
 
