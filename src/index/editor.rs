@@ -1,0 +1,255 @@
+//! The one writer of a shard.
+//!
+//! Slots are the truth: a slot is filled and emptied by a single store of its place. Buckets,
+//! chains and the free list only speed things up, and [`Editor::relink`] makes them anew. The
+//! shard is marked while it is being changed, so the process may be killed between any two stores.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, compiler_fence};
+
+use smallvec::SmallVec;
+
+use super::entry::{Entry, Fingerprint, Place};
+use super::mapping::{Array, Carver, footprint};
+use super::table::{Insertion, LINK, LINK_BITS, MOST_STEPS, Table};
+
+/// Not zero while the shard is being changed.
+const MARK: usize = 0;
+/// The link to the first slot that has been freed.
+const FREED: usize = 1;
+/// The slots from this one on have never been used, which spares a new index any set-up.
+const UNTOUCHED: usize = 2;
+const OCCUPIED: usize = 3;
+const STATE_WORDS: usize = 4;
+
+pub struct Editor {
+    table: Arc<Table>,
+    state: Array<AtomicU32>,
+}
+
+impl Editor {
+    pub(super) fn bytes(slots: usize) -> usize {
+        footprint::<u32>(STATE_WORDS) + Table::bytes(slots)
+    }
+
+    pub(super) fn carve(carver: &mut Carver, slots: usize) -> io::Result<Self> {
+        let state = carver.take(STATE_WORDS)?;
+        Ok(Self { state, table: Arc::new(Table::carve(carver, slots)?) })
+    }
+
+    pub fn table(&self) -> &Arc<Table> {
+        &self.table
+    }
+
+    pub fn is_marked(&self) -> bool {
+        self.get(MARK) != 0
+    }
+
+    /// A killed process's stores all reach the mapping, so only the compiler must keep them
+    /// between the two calls.
+    pub fn set_marked(&mut self, marked: bool) {
+        compiler_fence(SeqCst);
+        self.set(MARK, u32::from(marked));
+        compiler_fence(SeqCst);
+    }
+
+    pub fn free_slots(&self) -> u32 {
+        self.table.slots().saturating_sub(self.get(OCCUPIED))
+    }
+
+    /// One past the last slot that may be occupied.
+    pub fn extent(&self) -> u32 {
+        self.get(UNTOUCHED).min(self.table.slots())
+    }
+
+    /// Fills a free slot, if there is one.
+    pub fn add(&mut self, entry: Entry) -> Option<Insertion> {
+        let slot = self.take_slot()?;
+        self.table.entries[slot as usize][0].store(entry.fingerprint.0, Release);
+        self.set_place(slot, entry.place);
+        self.link(slot, entry.fingerprint);
+        self.set(OCCUPIED, self.get(OCCUPIED).saturating_add(1));
+        Some(self.table.insertion(slot, entry.fingerprint, entry.place))
+    }
+
+    /// Gives an occupied slot to a new record of the same key.
+    pub fn replace(&mut self, slot: u32, entry: Entry) -> Option<Insertion> {
+        let old = self.table.entry(slot)?;
+        self.next_generation(slot);
+        self.set_place(slot, entry.place);
+        self.table.entries[slot as usize][0].store(entry.fingerprint.0, Release);
+        self.remove_extras(old);
+        Some(self.table.insertion(slot, entry.fingerprint, entry.place))
+    }
+
+    /// Records where a slot's record has been written. It takes a free slot for each run but the
+    /// first, and does nothing without them.
+    pub fn publish(&mut self, slot: u32, places: &[Place]) -> bool {
+        let (Some(entry), [first, others @ ..]) = (self.table.entry(slot), places) else {
+            return false;
+        };
+        if others.len() > self.free_slots() as usize {
+            return false;
+        }
+        for &place in others {
+            self.add(Entry { fingerprint: entry.fingerprint.extra(), place });
+        }
+        self.set_place(slot, if others.is_empty() { *first } else { first.scattered() });
+        true
+    }
+
+    pub fn supersede(&mut self, slot: u32) {
+        if let Some(entry) = self.table.entry(slot) {
+            self.table.entries[slot as usize][0].store(entry.fingerprint.superseded().0, Release);
+        }
+    }
+
+    /// Empties a record's slots.
+    pub fn remove(&mut self, slot: u32) {
+        if let Some(entry) = self.table.entry(slot) {
+            self.vacate(slot, entry.fingerprint);
+            self.remove_extras(entry);
+        }
+    }
+
+    /// Whether the chains and the free list describe the slots exactly.
+    pub fn is_sound(&self) -> bool {
+        let table = &*self.table;
+        let extent = self.extent();
+        let occupied = (0..extent).filter(|&slot| table.entry(slot).is_some()).count();
+
+        // Chains that end, each holding only its own bucket's slots, share none.
+        let mut chained = 0;
+        for (number, bucket) in table.buckets.iter().enumerate() {
+            for (step, slot) in table.follow(bucket).enumerate() {
+                let home = table.entry(slot).map(|e| e.fingerprint.bucket(table.buckets.len()));
+                if step == MOST_STEPS || slot >= extent || home != Some(number) {
+                    return false;
+                }
+                chained += 1;
+            }
+        }
+        let vacant = extent as usize - occupied;
+        let mut freed = 0;
+        for slot in table.follow(&self.state[FREED]) {
+            if freed == vacant || slot >= extent || table.entry(slot).is_some() {
+                return false;
+            }
+            freed += 1;
+        }
+        chained == occupied && freed == vacant && self.get(OCCUPIED) as usize == occupied
+    }
+
+    /// Makes everything else anew from the slots.
+    pub fn relink(&mut self) {
+        let table = self.table.clone();
+        let last = (0..table.slots()).rfind(|&slot| table.entry(slot).is_some());
+        let extent = last.map_or(0, |slot| slot + 1);
+        table.buckets.iter().for_each(|bucket| bucket.store(0, Release));
+        self.set(FREED, 0);
+        self.set(UNTOUCHED, extent);
+        let mut occupied = 0;
+        for slot in (0..extent).rev() {
+            // Garbage can fill one bucket without end, and what a walk cannot reach is lost.
+            let reachable = |entry: &Entry| {
+                table.follow(table.bucket(entry.fingerprint)).nth(MOST_STEPS / 2).is_none()
+            };
+            if let Some(entry) = table.entry(slot).filter(reachable) {
+                self.link(slot, entry.fingerprint);
+                occupied += 1;
+            } else {
+                self.set_place(slot, Place::EMPTY);
+                self.push(slot, &self.state[FREED]);
+            }
+        }
+        self.set(OCCUPIED, occupied);
+    }
+
+    /// Empties the extra slots that belong to no record, as a kill may leave them.
+    pub fn remove_orphans(&mut self) {
+        let table = self.table.clone();
+        for slot in 0..self.extent() {
+            let Some(extra) = table.entry(slot).filter(|entry| entry.fingerprint.is_extra()) else {
+                continue;
+            };
+            let first = table.find(extra.fingerprint.primary()).and_then(|first| table.place(first));
+            if !first.is_some_and(|at| at.is_scattered() && at.seal() == extra.place.seal()) {
+                self.vacate(slot, extra.fingerprint);
+            }
+        }
+    }
+
+    /// Makes every look-up miss, for a predecessor that still maps an index we have replaced.
+    pub fn wipe(&mut self) {
+        self.set_marked(true);
+        (0..self.table.slots()).for_each(|slot| self.set_place(slot, Place::EMPTY));
+    }
+
+    fn remove_extras(&mut self, of: Entry) {
+        if of.place.is_scattered() {
+            let extras: SmallVec<[_; 16]> = self.table.extras(of).collect();
+            extras.into_iter().for_each(|(slot, extra)| self.vacate(slot, extra.fingerprint));
+        }
+    }
+
+    fn vacate(&mut self, slot: u32, fingerprint: Fingerprint) {
+        let table = &*self.table;
+        self.set_place(slot, Place::EMPTY);
+        self.next_generation(slot);
+        let mut before = table.bucket(fingerprint);
+        for other in table.follow(before).take(MOST_STEPS) {
+            let word = &table.chains[other as usize];
+            if other == slot {
+                set_link(before, word.load(Relaxed));
+                break;
+            }
+            before = word;
+        }
+        // Counted before the slot's own link changes, so a reader that it leads astray notices.
+        table.unlinks[0].store(table.unlinks[0].load(Relaxed).wrapping_add(1), Release);
+        self.push(slot, &self.state[FREED]);
+        self.set(OCCUPIED, self.get(OCCUPIED).saturating_sub(1));
+    }
+
+    fn take_slot(&mut self) -> Option<u32> {
+        if let Some(slot) = self.table.follow(&self.state[FREED]).next() {
+            set_link(&self.state[FREED], self.table.chains[slot as usize].load(Relaxed));
+            return Some(slot);
+        }
+        let slot = Some(self.get(UNTOUCHED)).filter(|&slot| slot < self.table.slots())?;
+        self.set(UNTOUCHED, slot + 1);
+        Some(slot)
+    }
+
+    fn link(&self, slot: u32, fingerprint: Fingerprint) {
+        self.push(slot, self.table.bucket(fingerprint));
+    }
+
+    fn push(&self, slot: u32, list: &AtomicU32) {
+        set_link(&self.table.chains[slot as usize], list.load(Relaxed));
+        set_link(list, slot + 1);
+    }
+
+    fn next_generation(&self, slot: u32) {
+        let word = &self.table.chains[slot as usize];
+        word.store(word.load(Relaxed).wrapping_add(1 << LINK_BITS), Release);
+    }
+
+    fn set_place(&self, slot: u32, place: Place) {
+        self.table.entries[slot as usize][1].store(place.0, Release);
+    }
+
+    fn get(&self, word: usize) -> u32 {
+        self.state[word].load(Relaxed)
+    }
+
+    fn set(&self, word: usize, value: u32) {
+        self.state[word].store(value, Relaxed);
+    }
+}
+
+fn set_link(word: &AtomicU32, link: u32) {
+    word.store(word.load(Relaxed) & !LINK | link & LINK, Release);
+}

@@ -1,0 +1,154 @@
+//! The two words that describe a record, in the index and in checkpoints.
+//!
+//! ```text
+//! fingerprint  | popularity 44 | superseded 1 | extra 1 | version 18 |
+//! place        | page 34 | pages 7 | device 6 | scattered 1 | seal 16 |
+//! ```
+
+use crate::disk::RecordKey;
+
+/// A hash of a record's key. Two keys may share one; the record on disk tells them apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Fingerprint(pub u64);
+
+impl Fingerprint {
+    const POPULARITY_SHIFT: u32 = 20;
+    const SUPERSEDED: u64 = 1 << 19;
+    const EXTRA: u64 = 1 << 18;
+    const VERSION: u64 = Self::EXTRA - 1;
+    /// Half of the popularity bits choose the shard and half the bucket.
+    const HALF: u32 = 22;
+
+    /// The object's hash is keyed already, so a fixed mixer is enough; it never changes, because
+    /// checkpoints hold its results. Only the hash's low half is used: a purge keeps no more.
+    pub fn of(key: &RecordKey) -> Self {
+        let popularity = mix(key.object as u64 ^ mix(key.block.into()));
+        let version = mix(popularity ^ key.version) & Self::VERSION;
+        Self(popularity >> Self::POPULARITY_SHIFT << Self::POPULARITY_SHIFT | version)
+    }
+
+    /// The key under which the policy counts accesses. Every version of a block has the same one,
+    /// until it is superseded: then it must not live on its successor's hits.
+    pub fn popularity(self) -> u64 {
+        (if self.is_superseded() { mix(self.0) } else { self.0 }) >> Self::POPULARITY_SHIFT
+    }
+
+    pub fn shard(self, shards: usize) -> usize {
+        (((self.0 >> (64 - Self::HALF)) * shards as u64) >> Self::HALF) as usize
+    }
+
+    pub(super) fn bucket(self, buckets: usize) -> usize {
+        let bits = (self.0 >> Self::POPULARITY_SHIFT) & ((1 << Self::HALF) - 1);
+        ((bits * buckets as u64) >> Self::HALF) as usize
+    }
+
+    /// Whether both name one record, superseded or not.
+    pub fn matches(self, other: Self) -> bool {
+        (self.0 ^ other.0) & !Self::SUPERSEDED == 0
+    }
+
+    pub fn is_other_version_of(self, other: Self) -> bool {
+        (self.0 ^ other.0) >> Self::POPULARITY_SHIFT == 0 && !self.is_extra() && !self.matches(other)
+    }
+
+    pub fn is_superseded(self) -> bool {
+        self.0 & Self::SUPERSEDED != 0
+    }
+
+    pub fn superseded(self) -> Self {
+        Self(self.0 | Self::SUPERSEDED)
+    }
+
+    /// Whether the slot holds only a further run of a scattered record.
+    pub fn is_extra(self) -> bool {
+        self.0 & Self::EXTRA != 0
+    }
+
+    pub fn extra(self) -> Self {
+        Self(self.0 & !Self::SUPERSEDED | Self::EXTRA)
+    }
+
+    /// The fingerprint of the slot that an extra one belongs to.
+    pub(super) fn primary(self) -> Self {
+        Self(self.0 & !Self::EXTRA)
+    }
+}
+
+/// A bijection in which each input bit flips half of the output: SplitMix64's last step.
+fn mix(word: u64) -> u64 {
+    let word = (word ^ word >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let word = (word ^ word >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    word ^ word >> 31
+}
+
+/// Where a run of a record's pages is. One word, so that one store publishes it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place(pub u64);
+
+impl Place {
+    pub const EMPTY: Self = Self(0);
+    pub const MOST_DEVICES: usize = 64;
+    /// One past the last page that can be named (64 TiB); it stands for "in RAM".
+    pub const PAGE_LIMIT: u64 = (1 << 34) - 1;
+
+    const SCATTERED: u64 = 1 << 16;
+    const DEVICE_SHIFT: u32 = 17;
+    const PAGES_SHIFT: u32 = 23;
+    const PAGE_SHIFT: u32 = 30;
+
+    pub fn on_disk(device: usize, page: u64, pages: u32, seal: u16) -> Self {
+        let run = page << Self::PAGE_SHIFT | u64::from(pages) << Self::PAGES_SHIFT;
+        Self(run | u64::from(seal)).on_device(device)
+    }
+
+    /// A record of `pages` that has not been written yet.
+    pub fn waiting(pages: u32, seal: u16) -> Self {
+        Self::on_disk(0, Self::PAGE_LIMIT, pages, seal)
+    }
+
+    pub fn on_device(self, device: usize) -> Self {
+        let mask = (Self::MOST_DEVICES as u64 - 1) << Self::DEVICE_SHIFT;
+        Self(self.0 & !mask | (device as u64) << Self::DEVICE_SHIFT & mask)
+    }
+
+    pub(super) fn scattered(self) -> Self {
+        Self(self.0 | Self::SCATTERED)
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.pages() == 0
+    }
+
+    pub fn is_waiting(self) -> bool {
+        self.page() == Self::PAGE_LIMIT
+    }
+
+    /// Whether extra slots hold further runs.
+    pub fn is_scattered(self) -> bool {
+        self.0 & Self::SCATTERED != 0
+    }
+
+    pub fn device(self) -> usize {
+        (self.0 >> Self::DEVICE_SHIFT) as usize % Self::MOST_DEVICES
+    }
+
+    pub fn page(self) -> u64 {
+        self.0 >> Self::PAGE_SHIFT
+    }
+
+    pub fn pages(self) -> u32 {
+        (self.0 >> Self::PAGES_SHIFT) as u32 & 0x7f
+    }
+
+    /// Bits of the record's checksum, which tell it from other records of the same key.
+    pub fn seal(self) -> u16 {
+        self.0 as u16
+    }
+}
+
+/// What an occupied slot holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub fingerprint: Fingerprint,
+    pub place: Place,
+}

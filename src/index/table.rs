@@ -1,0 +1,180 @@
+//! A shard's hash table as readers see it: without a lock, and without trusting it.
+//!
+//! Slots never move, and chains change by single stores, so a reader that finds its key has found
+//! it. A reader that does not may have stood on a slot as it was unlinked and reused, so a miss is
+//! checked against a count of unlinks. A hit never loads that count, whose line every eviction
+//! writes. Each link is checked against the bounds and each walk is limited, so garbage is a miss.
+
+use std::io;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use smallvec::SmallVec;
+
+use super::entry::{Entry, Fingerprint, Place};
+use super::mapping::{Array, Carver, footprint};
+
+/// A shard is rebuilt in a few milliseconds, and its links leave room for a generation.
+pub const MOST_SLOTS: u32 = 1 << 17;
+
+/// A chain word is a generation above a link. A link is a slot's number plus one, so that zeroed
+/// memory is an empty table.
+pub(super) const LINK_BITS: u32 = 18;
+pub(super) const LINK: u32 = (1 << LINK_BITS) - 1;
+
+/// Far beyond any real chain, which has two slots on average and one more for each extra run.
+pub(super) const MOST_STEPS: usize = 2048;
+
+/// Misses in a row that an eviction may disturb before the last one is believed.
+const MOST_RETRIES: usize = 8;
+
+/// The runs of one record, in the order of its bytes.
+pub type Places = SmallVec<[Place; 4]>;
+
+/// One filling of one slot.
+///
+/// It could equal an earlier one only if the slot had been refilled a multiple of 16,384 times,
+/// and then with the same key and the same bits of checksum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Insertion {
+    pub fingerprint: Fingerprint,
+    pub slot: u32,
+    pub seal: u16,
+    pub(super) generation: u16,
+}
+
+pub struct Table {
+    pub(super) unlinks: Array<AtomicU64>,
+    pub(super) entries: Array<[AtomicU64; 2]>,
+    pub(super) chains: Array<AtomicU32>,
+    pub(super) buckets: Array<AtomicU32>,
+}
+
+impl Table {
+    pub(super) fn bytes(slots: usize) -> usize {
+        footprint::<u64>(1)
+            + footprint::<[u64; 2]>(slots)
+            + footprint::<u32>(slots)
+            + footprint::<u32>(slots.div_ceil(2))
+    }
+
+    pub(super) fn carve(carver: &mut Carver, slots: usize) -> io::Result<Self> {
+        Ok(Self {
+            unlinks: carver.take(1)?,
+            entries: carver.take(slots)?,
+            chains: carver.take(slots)?,
+            buckets: carver.take(slots.div_ceil(2))?,
+        })
+    }
+
+    pub fn slots(&self) -> u32 {
+        self.entries.len() as u32
+    }
+
+    pub fn find(&self, fingerprint: Fingerprint) -> Option<Insertion> {
+        let look = || {
+            let (slot, entry) =
+                self.chain(fingerprint).find(|(_, entry)| entry.fingerprint.matches(fingerprint))?;
+            Some(self.insertion(slot, fingerprint, entry.place))
+        };
+        look().or_else(|| self.undisturbed(look))
+    }
+
+    /// Where the record is, unless it has since been evicted, removed or replaced.
+    pub fn place(&self, insertion: Insertion) -> Option<Place> {
+        let Entry { fingerprint, place } = self.entry(insertion.slot)?;
+        let same = fingerprint.matches(insertion.fingerprint)
+            && place.seal() == insertion.seal
+            && self.generation(insertion.slot) == insertion.generation;
+        same.then_some(place)
+    }
+
+    /// Every run of the record whose first slot holds `entry`.
+    pub fn places(&self, entry: Entry) -> Places {
+        let mut places = Places::new();
+        let mut gather = || {
+            places.clear();
+            places.push(entry.place);
+            if entry.place.is_scattered() {
+                places.extend(self.extras(entry).map(|(_, extra)| extra.place));
+                places.sort_unstable_by_key(|place| place.page());
+            }
+            None::<()>
+        };
+        if entry.place.is_scattered() {
+            self.undisturbed(gather);
+        } else {
+            gather();
+        }
+        places
+    }
+
+    /// The size of the record whose first slot holds `entry`.
+    pub fn pages(&self, entry: Entry) -> u32 {
+        if entry.place.is_scattered() {
+            self.places(entry).iter().map(|place| place.pages()).sum()
+        } else {
+            entry.place.pages()
+        }
+    }
+
+    pub fn entry(&self, slot: u32) -> Option<Entry> {
+        self.words(slot).filter(|entry| !entry.place.is_empty())
+    }
+
+    /// The other versions of a block.
+    pub fn other_versions(&self, of: Fingerprint) -> impl Iterator<Item = (u32, Entry)> {
+        self.chain(of).filter(move |(_, entry)| entry.fingerprint.is_other_version_of(of))
+    }
+
+    pub(super) fn extras(&self, of: Entry) -> impl Iterator<Item = (u32, Entry)> {
+        self.chain(of.fingerprint).filter(move |(_, entry)| {
+            entry.fingerprint == of.fingerprint.extra() && entry.place.seal() == of.place.seal()
+        })
+    }
+
+    pub(super) fn insertion(&self, slot: u32, fingerprint: Fingerprint, place: Place) -> Insertion {
+        Insertion { fingerprint, slot, seal: place.seal(), generation: self.generation(slot) }
+    }
+
+    pub(super) fn bucket(&self, fingerprint: Fingerprint) -> &AtomicU32 {
+        &self.buckets[fingerprint.bucket(self.buckets.len())]
+    }
+
+    /// The slots that follow a bucket or a chain word.
+    pub(super) fn follow<'a>(&'a self, from: &'a AtomicU32) -> impl Iterator<Item = u32> {
+        let mut word = from;
+        std::iter::from_fn(move || {
+            let slot = (word.load(Acquire) & LINK).checked_sub(1)?;
+            word = self.chains.get(slot as usize)?;
+            Some(slot)
+        })
+    }
+
+    fn chain(&self, fingerprint: Fingerprint) -> impl Iterator<Item = (u32, Entry)> {
+        let slots = self.follow(self.bucket(fingerprint)).take(MOST_STEPS);
+        slots.filter_map(|slot| Some((slot, self.entry(slot)?)))
+    }
+
+    /// Repeats a fruitless walk until no slot was unlinked during it.
+    fn undisturbed<T>(&self, mut walk: impl FnMut() -> Option<T>) -> Option<T> {
+        for _ in 0..MOST_RETRIES {
+            let before = self.unlinks[0].load(Acquire);
+            let found = walk();
+            if found.is_some() || self.unlinks[0].load(Acquire) == before {
+                return found;
+            }
+        }
+        None
+    }
+
+    fn words(&self, slot: u32) -> Option<Entry> {
+        let [fingerprint, place] = self.entries.get(slot as usize)?;
+        let place = Place(place.load(Acquire));
+        Some(Entry { fingerprint: Fingerprint(fingerprint.load(Acquire)), place })
+    }
+
+    fn generation(&self, slot: u32) -> u16 {
+        self.chains.get(slot as usize).map_or(0, |word| (word.load(Relaxed) >> LINK_BITS) as u16)
+    }
+}

@@ -1,0 +1,181 @@
+use std::collections::HashMap;
+use std::io::ErrorKind;
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::disk::RecordKey;
+
+fn geometry(slots: u32) -> Geometry {
+    let partition = PartitionShape { name: "all".into(), shards: 1, slots, policy_words: 16 };
+    let devices = vec![DeviceShape { identity: u128::MAX, pages: 1 << 20 }];
+    Geometry { boot: "first".into(), devices, partitions: vec![partition] }
+}
+
+fn shard(slots: u32) -> (TempDir, Editor) {
+    let folder = TempDir::new().unwrap();
+    let mut index = Index::create(&folder.path().join("index"), geometry(slots)).unwrap();
+    index.file.commit().unwrap();
+    (folder, index.shards.remove(0).editor)
+}
+
+fn fingerprint(object: u64) -> Fingerprint {
+    Fingerprint::of(&RecordKey { object: object.into(), block: 0, version: 0 })
+}
+
+fn waiting(object: u64) -> Entry {
+    Entry { fingerprint: fingerprint(object), place: Place::waiting(3, 7) }
+}
+
+#[test]
+fn a_place_keeps_each_field_at_its_limit() {
+    let place = Place::on_disk(63, Place::PAGE_LIMIT - 1, 127, u16::MAX);
+    let fields = (place.device(), place.page(), place.pages(), place.seal());
+    assert_eq!(fields, (63, Place::PAGE_LIMIT - 1, 127, u16::MAX));
+    assert!(!place.is_waiting() && !place.is_scattered() && !place.is_empty());
+    assert_eq!(place.on_device(2), Place::on_disk(2, Place::PAGE_LIMIT - 1, 127, u16::MAX));
+}
+
+#[test]
+fn versions_share_their_popularity_until_one_is_superseded() {
+    let version = |version| Fingerprint::of(&RecordKey { object: 9, block: 4, version });
+    let (old, new) = (version(1), version(2));
+    assert!(old.is_other_version_of(new));
+    assert_eq!(old.popularity(), new.popularity());
+    assert_ne!(old.superseded().popularity(), new.popularity());
+    assert!(old.superseded().matches(old));
+}
+
+#[test]
+fn a_shard_agrees_with_a_map() {
+    const SLOTS: u32 = 48;
+    for seed in 0..20 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (_folder, mut editor) = shard(SLOTS);
+        let table = editor.table().clone();
+        let mut model: HashMap<u64, (Insertion, Vec<Place>)> = HashMap::new();
+        let mut past = Vec::new();
+        for _ in 0..400 {
+            let object = random.u64(0..60);
+            let used: usize = model.values().map(|(_, places)| places.len()).sum();
+            let free = SLOTS as usize - used;
+            assert_eq!(editor.free_slots() as usize, free);
+            let entry = waiting(object);
+            match (model.remove(&object), random.u8(0..4)) {
+                (None, _) => {
+                    let added = editor.add(entry);
+                    assert_eq!(added.is_some(), free > 0);
+                    model.extend(added.map(|added| (object, (added, vec![entry.place]))));
+                }
+                (Some((old, _)), 0) => {
+                    editor.remove(old.slot);
+                    past.push(old);
+                }
+                (Some((held, mut places)), 1 | 2) if places[0].is_waiting() => {
+                    let runs: Vec<_> =
+                        (0..random.u64(1..5)).map(|run| Place::on_disk(1, run * 9, 2, 7)).collect();
+                    assert_eq!(editor.publish(held.slot, &runs), runs.len() - 1 <= free);
+                    if runs.len() - 1 <= free {
+                        places = runs;
+                    }
+                    model.insert(object, (held, places));
+                }
+                (Some((old, _)), _) => {
+                    let new = editor.replace(old.slot, entry).unwrap();
+                    model.insert(object, (new, vec![entry.place]));
+                    past.push(old);
+                }
+            }
+            if random.u8(0..50) == 0 {
+                editor.relink();
+                editor.remove_orphans();
+            }
+
+            assert!(editor.is_sound(), "seed {seed}");
+            assert_eq!(table.find(entry.fingerprint), model.get(&object).map(|(held, _)| *held));
+        }
+        assert!(past.iter().all(|&old| table.place(old).is_none()));
+        for (&object, (held, places)) in &model {
+            assert_eq!(table.find(fingerprint(object)), Some(*held));
+            let found = table.places(table.entry(held.slot).unwrap());
+            assert!(found.iter().map(|at| at.page()).eq(places.iter().map(|at| at.page())));
+        }
+    }
+}
+
+#[test]
+fn a_reader_never_misses_a_key_while_its_neighbours_come_and_go() {
+    let (_folder, mut editor) = shard(4);
+    let table = editor.table().clone();
+    let steady = editor.add(waiting(0)).unwrap();
+    let done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for object in 1..20_000 {
+                let added = [object, object << 32].map(|object| editor.add(waiting(object)));
+                added.iter().flatten().for_each(|added| editor.remove(added.slot));
+            }
+            done.store(true, Relaxed);
+        });
+        while !done.load(Relaxed) {
+            assert_eq!(table.find(fingerprint(0)), Some(steady));
+        }
+    });
+}
+
+#[test]
+fn garbage_is_survived_and_then_mended() {
+    for seed in 0..60 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (folder, mut editor) = shard(32);
+        (0..24).for_each(|object| assert!(editor.add(waiting(object)).is_some()));
+
+        let file = std::fs::File::options().write(true).open(folder.path().join("index")).unwrap();
+        let words = file.metadata().unwrap().len() / 4;
+        for _ in 0..random.u32(1..300) {
+            // Small numbers are links that lead somewhere, and so can make loops.
+            let word = if random.bool() { random.u32(0..34) } else { random.u32(..) };
+            file.write_all_at(&word.to_le_bytes(), random.u64(0..words) * 4).unwrap();
+        }
+        for object in 0..40 {
+            match editor.table().find(fingerprint(object)) {
+                Some(found) => editor.remove(found.slot),
+                None => drop(editor.add(waiting(object))),
+            }
+        }
+
+        if !editor.is_sound() {
+            editor.relink();
+        }
+        editor.remove_orphans();
+        assert!(editor.is_sound(), "seed {seed}");
+        for entry in (0..editor.extent()).filter_map(|slot| editor.table().entry(slot)) {
+            assert!(editor.table().find(entry.fingerprint).is_some(), "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn an_index_is_private_and_attached_only_when_finished_and_unlocked() {
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join("index");
+    let refusal = || Index::attach(&path).err().map(|error| error.kind());
+    drop(Index::create(&path, geometry(8)).unwrap());
+    assert_eq!(refusal(), Some(ErrorKind::InvalidData));
+
+    let mut first = Index::create(&path, geometry(8)).unwrap();
+    let added = first.shards[0].editor.add(waiting(1));
+    first.file.commit().unwrap();
+    assert_eq!(refusal(), Some(ErrorKind::WouldBlock));
+    assert!(Index::create(&path, geometry(8)).is_err());
+
+    first.file.unlock().unwrap();
+    let second = Index::attach(&path).unwrap();
+    assert_eq!(second.shards[0].editor.table().find(fingerprint(1)), added);
+    assert_eq!(second.file.geometry(), &geometry(8));
+    let metadata = path.metadata().unwrap();
+    assert_eq!(metadata.permissions().mode() & 0o777, 0o600);
+    assert_eq!(metadata.len(), Index::bytes(&geometry(8)));
+}
