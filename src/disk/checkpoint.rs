@@ -218,6 +218,10 @@ impl<'a> CheckpointReader<'a> {
         Some(reader)
     }
 
+    pub(super) fn mark(&self) -> Mark {
+        Mark(self.area.header.mark.get())
+    }
+
     /// The next undamaged chunk: whole items, end to end, in the order they were pushed.
     pub fn next_chunk(&mut self) -> Option<&[u8]> {
         while self.next < self.area.header.chunks.get() {

@@ -9,7 +9,7 @@ use super::engine::Drivers;
 use super::journal::{Ledger, Log};
 use super::superblock::{Set, Superblock};
 use super::survey::{self, Candidate, Member, RESIZE_PATIENCE_FACTOR};
-use super::{Array, CheckpointReader, Device, DeviceNumber, DiskError, Journal, Layout};
+use super::{Array, CheckpointReader, Device, DeviceNumber, DiskError, Journal, Layout, Purge};
 use crate::config::Storage;
 use crate::telemetry::Metrics;
 
@@ -84,6 +84,12 @@ impl Opening {
     pub fn checkpoint(&self, device: DeviceNumber) -> Option<CheckpointReader<'_>> {
         let member = self.members.get(device.index())?;
         CheckpointReader::newest(member, self.ledger.retired_through(), self.patience)
+    }
+
+    /// The standing purges that reached the journal after a checkpoint began.
+    pub fn purges_since(&self, checkpoint: &CheckpointReader<'_>) -> Vec<Purge> {
+        let entries = self.ledger.snapshot().entries.into_iter();
+        entries.filter(|entry| entry.mark > checkpoint.mark()).map(|entry| entry.purge).collect()
     }
 
     /// Gives every device its size, all purges and this run's token. One that fails is retired.

@@ -174,7 +174,8 @@ impl Editor {
             let Some(extra) = table.entry(slot).filter(|entry| entry.fingerprint.is_extra()) else {
                 continue;
             };
-            let first = table.find(extra.fingerprint.primary()).and_then(|first| table.place(first));
+            let first =
+                table.find(extra.fingerprint.primary()).and_then(|first| table.place(first));
             if !first.is_some_and(|at| at.is_scattered() && at.seal() == extra.place.seal()) {
                 self.vacate(slot, extra.fingerprint);
             }

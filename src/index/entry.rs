@@ -5,7 +5,7 @@
 //! place        | page 34 | pages 7 | device 6 | scattered 1 | seal 16 |
 //! ```
 
-use crate::disk::RecordKey;
+use crate::disk::{DeviceNumber, Page, RecordKey, Run};
 
 /// A hash of a record's key. Two keys may share one; the record on disk tells them apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,7 +48,9 @@ impl Fingerprint {
     }
 
     pub fn is_other_version_of(self, other: Self) -> bool {
-        (self.0 ^ other.0) >> Self::POPULARITY_SHIFT == 0 && !self.is_extra() && !self.matches(other)
+        (self.0 ^ other.0) >> Self::POPULARITY_SHIFT == 0
+            && !self.is_extra()
+            && !self.matches(other)
     }
 
     pub fn is_superseded(self) -> bool {
@@ -87,28 +89,27 @@ pub struct Place(pub u64);
 
 impl Place {
     pub const EMPTY: Self = Self(0);
-    pub const MOST_DEVICES: usize = 64;
-    /// One past the last page that can be named (64 TiB); it stands for "in RAM".
-    pub const PAGE_LIMIT: u64 = (1 << 34) - 1;
 
-    const SCATTERED: u64 = 1 << 16;
-    const DEVICE_SHIFT: u32 = 17;
-    const PAGES_SHIFT: u32 = 23;
-    const PAGE_SHIFT: u32 = 30;
+    const SCATTERED: u64 = 1 << u16::BITS;
+    const DEVICE_SHIFT: u32 = u16::BITS + 1;
+    const DEVICE: u64 = ((1 << DeviceNumber::BITS) - 1) << Self::DEVICE_SHIFT;
+    const PAGES_SHIFT: u32 = Self::DEVICE_SHIFT + DeviceNumber::BITS;
+    const PAGE_SHIFT: u32 = Self::PAGES_SHIFT + Run::PAGES_BITS;
+    /// No device has data in its last page, so this one stands for "in RAM".
+    const NO_PAGE: Page = Page((1 << Page::BITS) - 1);
 
-    pub fn on_disk(device: usize, page: u64, pages: u32, seal: u16) -> Self {
-        let run = page << Self::PAGE_SHIFT | u64::from(pages) << Self::PAGES_SHIFT;
+    pub fn on_disk(device: DeviceNumber, run: Run, seal: u16) -> Self {
+        let run = run.start.0 << Self::PAGE_SHIFT | u64::from(run.pages) << Self::PAGES_SHIFT;
         Self(run | u64::from(seal)).on_device(device)
     }
 
     /// A record of `pages` that has not been written yet.
-    pub fn waiting(pages: u32, seal: u16) -> Self {
-        Self::on_disk(0, Self::PAGE_LIMIT, pages, seal)
+    pub fn waiting(pages: u8, seal: u16) -> Self {
+        Self::on_disk(DeviceNumber(0), Run { start: Self::NO_PAGE, pages }, seal)
     }
 
-    pub fn on_device(self, device: usize) -> Self {
-        let mask = (Self::MOST_DEVICES as u64 - 1) << Self::DEVICE_SHIFT;
-        Self(self.0 & !mask | (device as u64) << Self::DEVICE_SHIFT & mask)
+    pub fn on_device(self, device: DeviceNumber) -> Self {
+        Self(self.0 & !Self::DEVICE | u64::from(device.0) << Self::DEVICE_SHIFT & Self::DEVICE)
     }
 
     pub(super) fn scattered(self) -> Self {
@@ -116,11 +117,11 @@ impl Place {
     }
 
     pub fn is_empty(self) -> bool {
-        self.pages() == 0
+        self.run().pages == 0
     }
 
     pub fn is_waiting(self) -> bool {
-        self.page() == Self::PAGE_LIMIT
+        self.run().start == Self::NO_PAGE
     }
 
     /// Whether extra slots hold further runs.
@@ -128,16 +129,17 @@ impl Place {
         self.0 & Self::SCATTERED != 0
     }
 
-    pub fn device(self) -> usize {
-        (self.0 >> Self::DEVICE_SHIFT) as usize % Self::MOST_DEVICES
+    pub fn device(self) -> DeviceNumber {
+        DeviceNumber(((self.0 & Self::DEVICE) >> Self::DEVICE_SHIFT) as u8)
     }
 
-    pub fn page(self) -> u64 {
-        self.0 >> Self::PAGE_SHIFT
+    pub fn run(self) -> Run {
+        let pages = (self.0 >> Self::PAGES_SHIFT) as u8 & ((1 << Run::PAGES_BITS) - 1);
+        Run { start: Page(self.0 >> Self::PAGE_SHIFT), pages }
     }
 
-    pub fn pages(self) -> u32 {
-        (self.0 >> Self::PAGES_SHIFT) as u32 & 0x7f
+    pub fn pages(self) -> u64 {
+        self.run().pages.into()
     }
 
     /// Bits of the record's checksum, which tell it from other records of the same key.

@@ -16,11 +16,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::fs::FallocateFlags;
 use zerocopy::little_endian::U32;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::editor::Editor;
 use super::geometry::Geometry;
 use super::mapping::{Array, Carver, footprint};
+use crate::disk::RunToken;
 
 const MAGIC: [u8; 8] = *b"tenureIX";
 const VERSION: u32 = 1;
@@ -28,9 +29,7 @@ const VERSION: u32 = 1;
 /// Bounds what a damaged length can make us allocate.
 const LONGEST_GEOMETRY: u32 = 1 << 24;
 
-/// The tokens of this run and of the one before.
-const RUN: usize = 0;
-const FORMER_RUN: usize = 1;
+/// Half of the token of the run before, and half of this one's.
 const TOKENS: usize = 2;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -78,7 +77,8 @@ impl Index {
         if metadata.uid() != rustix::process::geteuid().as_raw() {
             return Err(io::Error::new(ErrorKind::PermissionDenied, "it belongs to another user"));
         }
-        let header = Header::read_from_io(&file).map_err(|_| invalid("it has no header"))?;
+        let mut header = Header::new_zeroed();
+        (&file).read_exact(header.as_mut_bytes()).map_err(|_| invalid("it has no header"))?;
         if header.magic != MAGIC || header.length.get() > LONGEST_GEOMETRY {
             return Err(invalid("its header is damaged or was never finished"));
         }
@@ -104,17 +104,22 @@ impl Index {
     /// Makes an empty index in place of whatever is at `path`, unless that is in use. It cannot be
     /// attached before [`IndexFile::commit`].
     pub fn create(path: &Path, geometry: Geometry) -> io::Result<Self> {
-        match options().open(path) {
-            // Unlinked and never cut short, since a predecessor may still be reading it.
-            Ok(former) => lock(former).and_then(|_locked| fs::remove_file(path))?,
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            Err(error) => return Err(error),
-        }
+        Self::delete(path)?;
         let file = lock(options().create_new(true).open(path)?)?;
         let description = describe(&geometry);
         reserve(&file, file_length(&geometry, &description))
             .and_then(|()| Self::map(file, path, geometry, description))
             .inspect_err(|_| drop(fs::remove_file(path)))
+    }
+
+    /// Unlinks the index at `path`, if there is one, unless it is in use. It is never cut short,
+    /// since a predecessor may still be reading it.
+    pub fn delete(path: &Path) -> io::Result<()> {
+        match options().open(path) {
+            Ok(file) => lock(file).and_then(|_locked| fs::remove_file(path)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     fn map(file: File, path: &Path, geometry: Geometry, description: Vec<u8>) -> io::Result<Self> {
@@ -155,15 +160,16 @@ impl IndexFile {
         self.file.write_all_at(header.as_bytes(), 0)
     }
 
-    /// Whether a device that carries `token` was last used with this index.
-    pub fn knows_run(&self, token: u64) -> bool {
-        token != 0 && [RUN, FORMER_RUN].iter().any(|&word| self.tokens[word].load(SeqCst) == token)
+    /// Whether devices that carry `token` were last used with this index.
+    pub fn knows_run(&self, token: RunToken) -> bool {
+        self.tokens.iter().any(|known| known.load(SeqCst) == token.0 as u64)
     }
 
-    /// Call this before giving the devices the token: a crash in between leaves them recognised.
-    pub fn begin_run(&self, token: u64) {
-        self.tokens[FORMER_RUN].store(self.tokens[RUN].load(SeqCst), SeqCst);
-        self.tokens[RUN].store(token, SeqCst);
+    /// Call this before giving the devices the next token: a crash in between leaves them known.
+    pub fn begin_run(&self, last: Option<RunToken>, next: RunToken) {
+        for (known, token) in self.tokens.iter().zip([last.unwrap_or(next), next]) {
+            known.store(token.0 as u64, SeqCst);
+        }
     }
 
     /// Lets a successor attach. The mapping stays, to be read only.

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::editor::Editor;
-use super::entry::Place;
 use super::mapping::footprint;
 use super::table::MOST_SLOTS;
 
@@ -12,15 +11,7 @@ pub struct Geometry {
     /// The kernel's name for this boot. An index on a real file system outlives a power cut, but
     /// with any mixture of old and new pages.
     pub boot: String,
-    /// In the order that places number them.
-    pub devices: Vec<DeviceShape>,
     pub partitions: Vec<PartitionShape>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DeviceShape {
-    pub identity: u128,
-    pub pages: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,14 +29,16 @@ impl Geometry {
     pub fn bytes(&self) -> u64 {
         let bytes = self.partitions.iter().map(|partition| {
             let slots = partition.slots as usize;
-            let policy = footprint::<u64>(slots) + footprint::<u64>(partition.policy_words as usize);
+            let policy =
+                footprint::<u64>(slots) + footprint::<u64>(partition.policy_words as usize);
             u64::from(partition.shards).saturating_mul((Editor::bytes(slots) + policy) as u64)
         });
         bytes.fold(0, u64::saturating_add)
     }
 
     pub(super) fn is_possible(&self) -> bool {
-        let fits = |shape: &PartitionShape| shape.shards > 0 && (1..=MOST_SLOTS).contains(&shape.slots);
-        self.devices.len() <= Place::MOST_DEVICES && self.partitions.iter().all(fits)
+        let fits =
+            |shape: &PartitionShape| shape.shards > 0 && (1..=MOST_SLOTS).contains(&shape.slots);
+        self.partitions.iter().all(fits)
     }
 }

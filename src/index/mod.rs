@@ -24,6 +24,6 @@ mod tests;
 pub use editor::Editor;
 pub use entry::{Entry, Fingerprint, Place};
 pub use file::{Index, IndexFile, ShardMemory};
-pub use geometry::{DeviceShape, Geometry, PartitionShape};
+pub use geometry::{Geometry, PartitionShape};
 pub use mapping::Array;
 pub use table::{Insertion, MOST_SLOTS, Places, Table};

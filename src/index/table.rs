@@ -73,8 +73,9 @@ impl Table {
 
     pub fn find(&self, fingerprint: Fingerprint) -> Option<Insertion> {
         let look = || {
-            let (slot, entry) =
-                self.chain(fingerprint).find(|(_, entry)| entry.fingerprint.matches(fingerprint))?;
+            let (slot, entry) = self
+                .chain(fingerprint)
+                .find(|(_, entry)| entry.fingerprint.matches(fingerprint))?;
             Some(self.insertion(slot, fingerprint, entry.place))
         };
         look().or_else(|| self.undisturbed(look))
@@ -97,7 +98,7 @@ impl Table {
             places.push(entry.place);
             if entry.place.is_scattered() {
                 places.extend(self.extras(entry).map(|(_, extra)| extra.place));
-                places.sort_unstable_by_key(|place| place.page());
+                places.sort_unstable_by_key(|place| place.run());
             }
             None::<()>
         };
@@ -110,7 +111,7 @@ impl Table {
     }
 
     /// The size of the record whose first slot holds `entry`.
-    pub fn pages(&self, entry: Entry) -> u32 {
+    pub fn pages(&self, entry: Entry) -> u64 {
         if entry.place.is_scattered() {
             self.places(entry).iter().map(|place| place.pages()).sum()
         } else {

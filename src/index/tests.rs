@@ -6,12 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tempfile::TempDir;
 
 use super::*;
-use crate::disk::RecordKey;
+use crate::disk::{DeviceNumber, Page, RecordKey, Run};
 
 fn geometry(slots: u32) -> Geometry {
     let partition = PartitionShape { name: "all".into(), shards: 1, slots, policy_words: 16 };
-    let devices = vec![DeviceShape { identity: u128::MAX, pages: 1 << 20 }];
-    Geometry { boot: "first".into(), devices, partitions: vec![partition] }
+    Geometry { boot: "first".into(), partitions: vec![partition] }
 }
 
 fn shard(slots: u32) -> (TempDir, Editor) {
@@ -31,11 +30,11 @@ fn waiting(object: u64) -> Entry {
 
 #[test]
 fn a_place_keeps_each_field_at_its_limit() {
-    let place = Place::on_disk(63, Place::PAGE_LIMIT - 1, 127, u16::MAX);
-    let fields = (place.device(), place.page(), place.pages(), place.seal());
-    assert_eq!(fields, (63, Place::PAGE_LIMIT - 1, 127, u16::MAX));
+    let run = Run { start: Page((1 << Page::BITS) - 2), pages: 127 };
+    let place = Place::on_disk(DeviceNumber(63), run, u16::MAX);
+    assert_eq!((place.device(), place.run(), place.seal()), (DeviceNumber(63), run, u16::MAX));
     assert!(!place.is_waiting() && !place.is_scattered() && !place.is_empty());
-    assert_eq!(place.on_device(2), Place::on_disk(2, Place::PAGE_LIMIT - 1, 127, u16::MAX));
+    assert_eq!(place.on_device(DeviceNumber(2)), Place::on_disk(DeviceNumber(2), run, u16::MAX));
 }
 
 #[test]
@@ -74,8 +73,10 @@ fn a_shard_agrees_with_a_map() {
                     past.push(old);
                 }
                 (Some((held, mut places)), 1 | 2) if places[0].is_waiting() => {
-                    let runs: Vec<_> =
-                        (0..random.u64(1..5)).map(|run| Place::on_disk(1, run * 9, 2, 7)).collect();
+                    let at = |page| {
+                        Place::on_disk(DeviceNumber(1), Run { start: Page(page), pages: 1 }, 7)
+                    };
+                    let runs: Vec<_> = (0..random.u64(1..5)).map(at).collect();
                     assert_eq!(editor.publish(held.slot, &runs), runs.len() - 1 <= free);
                     if runs.len() - 1 <= free {
                         places = runs;
@@ -100,7 +101,7 @@ fn a_shard_agrees_with_a_map() {
         for (&object, (held, places)) in &model {
             assert_eq!(table.find(fingerprint(object)), Some(*held));
             let found = table.places(table.entry(held.slot).unwrap());
-            assert!(found.iter().map(|at| at.page()).eq(places.iter().map(|at| at.page())));
+            assert!(found.iter().map(|at| at.run()).eq(places.iter().map(|at| at.run())));
         }
     }
 }

@@ -1,0 +1,106 @@
+//! One worker's hits, on their way to the policy.
+//!
+//! A hit is noted in the worker's own buffer for its shard. A full batch is applied if the shard's
+//! lock happens to be free; if it stays taken the buffer fills and hits go uncounted, which a
+//! policy that works on frequencies hardly notices. This is BP-Wrapper (Ding, Jiang and Zhang).
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use super::shard::Locked;
+use super::{Store, Ticket};
+use crate::index::Insertion;
+
+/// Hits that share one taking of the lock. More would save little, and age them.
+pub const BATCH: usize = 64;
+
+/// Covers the time for which another worker holds the lock to apply its own batch.
+const BUFFER: usize = 4 * BATCH;
+
+/// A batch that is not full after this long is applied anyway.
+const LONGEST_DELAY: Duration = Duration::from_millis(100);
+
+pub struct Hits {
+    store: Arc<Store>,
+    buffers: RefCell<Vec<Vec<Insertion>>>,
+    flush_is_planned: Cell<bool>,
+    noted: Notify,
+}
+
+impl Hits {
+    pub fn new(store: Arc<Store>) -> Rc<Self> {
+        let buffers = RefCell::new(vec![Vec::new(); store.shards.len()]);
+        Rc::new(Self { store, buffers, flush_is_planned: Cell::new(false), noted: Notify::new() })
+    }
+
+    #[inline]
+    pub fn note(&self, ticket: Ticket) {
+        let buffer = &mut self.buffers.borrow_mut()[ticket.shard as usize];
+        if buffer.len() < BUFFER {
+            buffer.push(ticket.insertion);
+        }
+        if buffer.len() % BATCH == 0 {
+            self.try_apply(ticket.shard as usize, buffer);
+        }
+        self.plan_flush();
+    }
+
+    /// Applies the shard's buffer, so that the policy decides with all that this worker knows.
+    pub fn apply(&self, shard: &mut Locked<'_>) {
+        let buffer = &mut self.buffers.borrow_mut()[shard.number()];
+        if !buffer.is_empty() {
+            shard.hit(buffer);
+            self.estimate(shard.number(), buffer);
+        }
+    }
+
+    pub fn flush(&self) {
+        for (number, buffer) in self.buffers.borrow_mut().iter_mut().enumerate() {
+            // A released store takes no hits, and there is no use in trying again.
+            if !buffer.is_empty() && !self.try_apply(number, buffer) && self.store.gate.is_open() {
+                self.plan_flush();
+            }
+        }
+    }
+
+    /// Sleeps while there are no hits, so an idle worker is never woken.
+    pub async fn flush_when_due(self: Rc<Self>) {
+        loop {
+            self.noted.notified().await;
+            tokio::time::sleep(LONGEST_DELAY).await;
+            self.flush_is_planned.set(false);
+            self.flush();
+        }
+    }
+
+    #[inline]
+    fn plan_flush(&self) {
+        if !self.flush_is_planned.replace(true) {
+            self.noted.notify_one();
+        }
+    }
+
+    fn try_apply(&self, number: usize, buffer: &mut Vec<Insertion>) -> bool {
+        let Some(mut shard) = self.store.shards[number].try_lock(&self.store) else { return false };
+        shard.hit(buffer);
+        drop(shard);
+        self.estimate(number, buffer);
+        true
+    }
+
+    /// Empties the buffer into the shadow caches.
+    fn estimate(&self, number: usize, buffer: &mut Vec<Insertion>) {
+        let (estimator, table) = (&self.store.estimator, &self.store.shards[number].table);
+        estimator.count(buffer.len() as u64);
+        for hit in buffer.drain(..).filter(|hit| estimator.is_sampled(hit.fingerprint.popularity()))
+        {
+            if let Some(entry) = table.place(hit).and_then(|_| table.entry(hit.slot)) {
+                estimator.observe(hit.fingerprint.popularity(), table.pages(entry));
+            }
+        }
+    }
+}

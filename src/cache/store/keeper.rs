@@ -1,0 +1,74 @@
+//! The store's background thread: the first survey, retired devices and checkpoints.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Store;
+
+/// How soon a device is missed that was retired by something other than a record's transfer.
+const TICK: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Keeper {
+    thread: Mutex<Option<JoinHandle<()>>>,
+    stopping: AtomicBool,
+    /// Whether the last checkpoint is as good as a new one. An idle cache then spares its flash.
+    unchanged: AtomicBool,
+}
+
+impl Keeper {
+    /// With `at_once`, the devices have no checkpoint worth relying on.
+    pub fn start(store: &Arc<Store>, interval: Duration, mut at_once: bool) -> io::Result<()> {
+        let kept = Arc::downgrade(store);
+        let (mut last, mut surveyed) = (Instant::now(), None);
+        let thread = thread::Builder::new().name("tenure-store".into()).spawn(move || {
+            while let Some(store) = kept.upgrade().filter(|store| !store.keeper.is_stopping()) {
+                store.space.count_devices();
+                let working = Some(store.space.working());
+                if std::mem::replace(&mut surveyed, working) != working {
+                    store.survey();
+                }
+                let is_due = last.elapsed() >= interval && !store.keeper.unchanged.load(Relaxed);
+                let is_wanted = store.space.array.journal().wants_checkpoint();
+                if std::mem::take(&mut at_once) || is_due || is_wanted {
+                    store.keeper.unchanged.store(true, Relaxed);
+                    store.checkpoint(|| store.keeper.is_stopping());
+                    last = Instant::now();
+                }
+                drop(store);
+                thread::park_timeout(TICK.min(interval));
+            }
+        })?;
+        *store.keeper.thread.lock() = Some(thread);
+        Ok(())
+    }
+
+    pub fn note_change(&self) {
+        if self.unchanged.load(Relaxed) {
+            self.unchanged.store(false, Relaxed);
+        }
+    }
+
+    pub fn wake(&self) {
+        self.thread.lock().iter().for_each(|thread| thread.thread().unpark());
+    }
+
+    /// Abandons a checkpoint in progress, and waits for the thread.
+    pub fn stop(&self) {
+        self.stopping.store(true, Relaxed);
+        let thread = self.thread.lock().take();
+        if let Some(thread) = thread {
+            thread.thread().unpark();
+            _ = thread.join();
+        }
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
+    }
+}

@@ -1,0 +1,142 @@
+//! The devices' pages: which are free, and how many the cache may fill.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::disk::{Allocator, Array, Device, DeviceNumber, Record, Runs};
+use crate::index::Place;
+
+/// One page in this many is kept free, so that a write seldom has to evict to find a hole.
+const SLACK: u64 = 100;
+
+/// How many of `pages` records may fill.
+pub fn usable(pages: u64) -> u64 {
+    pages - pages / SLACK
+}
+
+/// The bits of a record's checksum that its place keeps.
+pub fn seal(record: &Record) -> u16 {
+    record.seal() as u16
+}
+
+pub fn runs(places: &[Place]) -> Runs {
+    places.iter().map(|place| place.run()).collect()
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct DeviceSet(u64);
+
+impl DeviceSet {
+    pub fn has(self, device: DeviceNumber) -> bool {
+        self.0 >> device.0 & 1 != 0
+    }
+
+    pub fn add(&mut self, device: DeviceNumber) {
+        self.0 |= 1 << device.0;
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+}
+
+/// Devices, the best first.
+pub type Choices<'a> = SmallVec<[&'a Device; 8]>;
+
+pub struct Space {
+    pub array: Arc<Array>,
+    allocators: Vec<CachePadded<Mutex<Allocator>>>,
+    /// Both only ever shrink.
+    working: AtomicU64,
+    capacity: AtomicU64,
+}
+
+impl Space {
+    /// Every page is free until it is claimed.
+    pub fn new(array: Arc<Array>) -> Self {
+        let allocator = |device: &Arc<Device>| Mutex::new(Allocator::new(device.data())).into();
+        let allocators = array.devices().iter().map(allocator).collect();
+        let space = Self { array, allocators, working: u64::MAX.into(), capacity: u64::MAX.into() };
+        space.count_devices();
+        space
+    }
+
+    /// Takes notice of the devices that have been retired.
+    pub fn count_devices(&self) {
+        let (mut working, mut pages) = (DeviceSet::default(), 0);
+        for device in self.array.devices().iter().filter(|device| device.is_up()) {
+            working.add(device.number());
+            pages += size(device);
+        }
+        if working != self.working() {
+            self.working.fetch_and(working.0, Relaxed);
+        }
+        if usable(pages) != self.capacity() {
+            self.capacity.fetch_min(usable(pages), Relaxed);
+        }
+    }
+
+    pub fn working(&self) -> DeviceSet {
+        DeviceSet(self.working.load(Relaxed))
+    }
+
+    /// In pages.
+    pub fn capacity(&self) -> u64 {
+        self.capacity.load(Relaxed)
+    }
+
+    /// The bytes of RAM that the free maps take.
+    pub fn memory(&self) -> u64 {
+        self.array.devices().iter().map(|device| Allocator::memory(size(device))).sum()
+    }
+
+    /// The working devices that have `pages` free, by the share of them that is free.
+    pub fn choices(&self, pages: u64, except: DeviceSet) -> Choices<'_> {
+        let mut ranked = SmallVec::<[_; 8]>::new();
+        for (device, allocator) in self.array.devices().iter().zip(&self.allocators) {
+            let free = allocator.lock().free_pages();
+            if free >= pages && self.working().has(device.number()) && !except.has(device.number())
+            {
+                ranked.push((free as f64 / size(device) as f64, &**device));
+            }
+        }
+        ranked.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+        ranked.into_iter().map(|(_, device)| device).collect()
+    }
+
+    pub fn allocate(&self, device: DeviceNumber, pages: usize) -> Option<Runs> {
+        self.allocators.get(device.index())?.lock().allocate(pages)
+    }
+
+    /// Marks a stored record's pages as used, if they exist and are free.
+    pub fn claim(&self, places: &[Place]) -> bool {
+        let works = places.first().is_some_and(|first| self.working().has(first.device()));
+        works
+            && self.allocator(places).is_some_and(|allocator| allocator.lock().claim(&runs(places)))
+    }
+
+    pub fn free(&self, places: &[Place]) {
+        if let Some(allocator) = self.allocator(places) {
+            allocator.lock().free(&runs(places));
+        }
+    }
+
+    #[cfg(test)]
+    pub fn used_pages(&self) -> u64 {
+        let devices = self.array.devices().iter().zip(&self.allocators);
+        devices.map(|(device, allocator)| size(device) - allocator.lock().free_pages()).sum()
+    }
+
+    fn allocator(&self, places: &[Place]) -> Option<&Mutex<Allocator>> {
+        let first = places.first().filter(|first| !first.is_waiting())?;
+        self.allocators.get(first.device().index()).map(|allocator| &**allocator)
+    }
+}
+
+fn size(device: &Device) -> u64 {
+    device.data().end.0 - device.data().start.0
+}

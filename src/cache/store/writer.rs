@@ -1,0 +1,142 @@
+//! One worker's writing: a task that turns its backlog into batches as fast as the devices allow.
+
+use std::cell::{Cell, RefCell};
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::select_all;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
+
+use super::backlog::Backlog;
+use super::{Store, Ticket};
+use crate::disk::{Device, Engine};
+
+/// The longest that a fill is held up for the devices. A healthy one makes room in milliseconds.
+const LONGEST_WAIT: Duration = Duration::from_millis(250);
+
+/// After waiting in vain, fills go at their own pace for this long and their records are shed.
+const SHEDDING: Duration = Duration::from_secs(1);
+
+/// What a worker has not written in this time, closing the store writes without pacing.
+const LONGEST_DRAIN: Duration = Duration::from_secs(1);
+
+pub struct Writer {
+    store: Arc<Store>,
+    engine: Engine,
+    backlog: RefCell<Backlog>,
+    work: Notify,
+    in_flight: Cell<usize>,
+    ended: Cell<bool>,
+    shedding_until: Cell<Option<Instant>>,
+}
+
+impl Writer {
+    pub fn start(store: Arc<Store>, engine: Engine) -> Rc<Self> {
+        let writer = Rc::new(Self {
+            store,
+            engine,
+            backlog: RefCell::default(),
+            work: Notify::new(),
+            in_flight: Cell::new(0),
+            ended: Cell::new(false),
+            shedding_until: Cell::new(None),
+        });
+        tokio::task::spawn_local(writer.clone().run());
+        writer
+    }
+
+    /// The task runs behind those that are ready now, so what they insert joins the same batch.
+    pub fn queue(&self, tickets: impl Iterator<Item = Ticket>) {
+        let mut backlog = self.backlog.borrow_mut();
+        backlog.extend(tickets);
+        if !backlog.is_empty() {
+            self.work.notify_one();
+        }
+    }
+
+    /// Lets the task end once the backlog is empty.
+    pub fn end(&self) {
+        self.ended.set(true);
+        self.work.notify_one();
+    }
+
+    pub async fn room(&self) {
+        let has_room = || self.store.has_room_in_ram();
+        if has_room() || self.shedding_until.get().is_some_and(|until| Instant::now() < until) {
+            return;
+        }
+        if !Box::pin(self.until(has_room, LONGEST_WAIT)).await {
+            self.shedding_until.set(Some(Instant::now() + SHEDDING));
+        }
+    }
+
+    pub async fn drain(&self) {
+        self.until(|| self.is_idle(), LONGEST_DRAIN).await;
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.in_flight.get() == 0 && self.backlog.borrow().is_empty()
+    }
+
+    async fn until(&self, is_done: impl Fn() -> bool, patience: Duration) -> bool {
+        let done = async {
+            loop {
+                let progress = pin!(self.store.progress.notified());
+                if is_done() {
+                    return;
+                }
+                progress.await;
+            }
+        };
+        timeout(patience, done).await.is_ok()
+    }
+
+    async fn run(self: Rc<Self>) {
+        self.store.surveyed.wait().await;
+        loop {
+            while self.begin_batch().await.is_some() {}
+            if !self.store.gate.is_open() {
+                // Whoever closed it writes what waits.
+                self.backlog.take();
+            }
+            self.store.progress.notify_waiters();
+            if self.ended.get() {
+                return;
+            }
+            self.work.notified().await;
+        }
+    }
+
+    /// None when there is nothing more to write.
+    async fn begin_batch(self: &Rc<Self>) -> Option<()> {
+        let store = &*self.store;
+        let choices = self.backlog.borrow_mut().choices(store).filter(|_| store.gate.is_open())?;
+        // The best device that is ready, so that a slow one holds up nothing but itself.
+        let ready = async |device: &Device| (device.number(), device.write_room().await);
+        let ((device, room), ..) =
+            select_all(choices.into_iter().map(|device| Box::pin(ready(device)))).await;
+        let pass = store.gate.enter()?;
+        let Some(bytes) = room else {
+            store.notice_faults();
+            self.backlog.borrow_mut().pass_over(device);
+            return Some(());
+        };
+        let batch = self.backlog.borrow_mut().batch(store, device, bytes);
+        if !batch.placements.is_empty() {
+            let (writer, write) = (self.clone(), self.engine.write(device, &batch.placements));
+            self.in_flight.set(self.in_flight.get() + 1);
+            tokio::task::spawn_local(async move {
+                let written = write.await.is_ok();
+                writer.backlog.borrow_mut().settle(&writer.store, batch, written);
+                drop(pass);
+                writer.in_flight.set(writer.in_flight.get() - 1);
+                writer.queue(std::iter::empty());
+                writer.store.progress.notify_waiters();
+            });
+        }
+        Some(())
+    }
+}
