@@ -99,3 +99,6 @@ impl Allocator {
         run.is_within(&self.area).then(|| run.start.0 - first..run.end().0 - first)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -251,3 +251,6 @@ impl Cache {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -256,3 +256,6 @@ fn verified_length(chunk: &[u8], seed: Seed) -> Option<usize> {
     let length = u32::from_le_bytes(*chunk.get(4..)?.first_chunk()?) as usize;
     seed.verifies(chunk.get(..length.checked_add(CHUNK_HEADER_SIZE)?)?).then_some(length)
 }
+
+#[cfg(test)]
+mod tests;

@@ -5,7 +5,6 @@
 
 use std::collections::HashMap;
 use std::io::{self, IoSlice};
-use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
@@ -13,7 +12,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::deadline::Patience;
-use super::medium::Medium;
+use super::medium::{Descriptor, Medium};
 use super::survey::Candidate;
 use super::{DiskError, Opening, PAGE_SIZE};
 use crate::config::{self, Io, Storage};
@@ -327,7 +326,7 @@ impl Medium for Opened {
 
     fn unlock(&self) {}
 
-    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+    fn descriptor(&self) -> Option<Descriptor<'_>> {
         None
     }
 }

@@ -2,8 +2,8 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::PAGE_SIZE;
 use super::buffer::Buffer;
 use super::error::{DiskError, Unusable};
-use super::medium::Medium;
+use super::medium::{Descriptor, Medium};
 
 /// A process that was just killed, or udev looking at a block device, holds the lock for a moment.
 const LOCK_WAIT: Duration = Duration::from_millis(300);
@@ -26,6 +26,7 @@ pub struct FileMedium {
     /// its process dies, and would keep a lock on `file` until then.
     lock: File,
     is_block_device: bool,
+    is_on_ext4_journal: bool,
 }
 
 impl FileMedium {
@@ -93,7 +94,8 @@ impl FileMedium {
             let device = path.display();
             tracing::warn!(%device, %cause, "direct I/O is not available; using buffered I/O");
         }
-        Ok(Self { file, lock, is_block_device })
+        let is_on_ext4_journal = !is_block_device && is_on_ext4_journal(&file);
+        Ok(Self { file, lock, is_block_device, is_on_ext4_journal })
     }
 }
 
@@ -112,6 +114,21 @@ fn classify(path: &Path, cause: io::Error) -> Unusable {
         }
         _ => cause.into(),
     }
+}
+
+/// ext4 joins its journal's transaction for a write's time and extent, and waits there for a commit
+/// even when asked not to block. Where sysfs does not say, it is taken to have a journal.
+fn is_on_ext4_journal(file: &File) -> bool {
+    const EXT4_MAGIC: rustix::fs::FsWord = 0xef53;
+    let journal_task = || {
+        let number = file.metadata().ok()?.dev();
+        let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
+        let drive = fs::read_link(format!("/sys/dev/block/{major}:{minor}")).ok()?;
+        let folder = Path::new("/sys/fs/ext4").join(drive.file_name()?);
+        fs::read_to_string(folder.join("journal_task")).ok()
+    };
+    rustix::fs::fstatfs(file).is_ok_and(|status| status.f_type == EXT4_MAGIC)
+        && journal_task().is_none_or(|task| task.trim() != "<none>")
 }
 
 fn add_flag(file: &File, flag: OFlags) -> io::Result<()> {
@@ -182,7 +199,7 @@ impl Medium for FileMedium {
         _ = self.lock.unlock();
     }
 
-    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.file.as_fd())
+    fn descriptor(&self) -> Option<Descriptor<'_>> {
+        Some(Descriptor { file: self.file.as_fd(), submission_may_block: self.is_on_ext4_journal })
     }
 }

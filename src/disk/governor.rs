@@ -110,3 +110,57 @@ impl Governor {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MILLISECOND: Duration = Duration::from_millis(1);
+
+    fn observe(governor: &mut Governor, alone: u32, among_writes: u32, now: Instant) {
+        let mut sample = Sample::default();
+        sample.alone.add(MILLISECOND * alone);
+        sample.among_writes.add(MILLISECOND * among_writes);
+        (0..100).for_each(|_| governor.observe(sample, now));
+    }
+
+    #[test]
+    fn depth_shrinks_while_writes_hurt_reads_and_then_recovers() {
+        let now = Instant::now();
+        let mut governor = Governor::new(None, now);
+        observe(&mut governor, 1, 5, now);
+        assert_eq!(governor.allowance(100, now), Allowance::Bytes(MIN_DEPTH - 100));
+        assert_eq!(governor.allowance(MIN_DEPTH, now), Allowance::AfterWrite);
+        assert_eq!(governor.allowance(0, now + 2 * READS_ENDED), Allowance::Bytes(MAX_DEPTH));
+        observe(&mut governor, 1, 1, now);
+        assert_eq!(governor.allowance(0, now), Allowance::Bytes(MAX_DEPTH));
+    }
+
+    #[test]
+    fn a_device_that_is_always_slow_is_not_throttled() {
+        let now = Instant::now();
+        let mut governor = Governor::new(None, now);
+        observe(&mut governor, 8, 10, now);
+        assert_eq!(governor.allowance(0, now), Allowance::Bytes(MAX_DEPTH));
+    }
+
+    #[test]
+    fn a_greedy_writer_gets_its_budget_and_one_burst_however_long_it_was_idle() {
+        const RATE: u64 = 1_000_000;
+        const RECORD: u64 = 40_000;
+        let mut now = Instant::now();
+        let mut governor = Governor::new(Some(RATE), now);
+        now += Duration::from_secs(3600);
+        let (end, mut written) = (now + Duration::from_secs(10), 0);
+        while now < end {
+            match governor.allowance(0, now) {
+                Allowance::After(wait) => now += wait,
+                _ => {
+                    governor.charge(RECORD, now);
+                    written += RECORD;
+                }
+            }
+        }
+        assert!(written.abs_diff(10 * RATE + RATE / 4) <= RECORD, "{written}");
+    }
+}

@@ -25,7 +25,13 @@ pub trait Medium: Send + Sync {
     fn unlock(&self);
 
     /// What io_uring can drive, if there is such a thing.
-    fn descriptor(&self) -> Option<BorrowedFd<'_>>;
+    fn descriptor(&self) -> Option<Descriptor<'_>>;
+}
+
+pub struct Descriptor<'a> {
+    pub file: BorrowedFd<'a>,
+    /// Whether even submitting a write can wait for the disk.
+    pub submission_may_block: bool,
 }
 
 impl dyn Medium {

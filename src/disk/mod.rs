@@ -36,8 +36,12 @@ mod layout;
 mod medium;
 mod opening;
 mod record;
+#[cfg(test)]
+mod rig;
 mod superblock;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub use address::{DeviceNumber, PAGE_SIZE, Page, Run, Runs};
 pub use allocator::Allocator;

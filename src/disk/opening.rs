@@ -141,3 +141,6 @@ impl Opening {
         self.members.iter().fold(0, |roster, member| roster ^ member.superblock.identity)
     }
 }
+
+#[cfg(test)]
+mod tests;

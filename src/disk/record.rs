@@ -163,3 +163,56 @@ impl fmt::Debug for Record {
         write!(f, "Record({:?}, {body} + {head} bytes)", self.key())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::rig::key;
+
+    fn dirty(pages: usize) -> Buffer {
+        let mut buffer = Buffer::zeroed(pages);
+        buffer.fill(0xee);
+        buffer
+    }
+
+    fn sample() -> Record {
+        let body = [Bytes::from("a body "), Bytes::from("in pieces")];
+        Record::build(dirty, Seed::new(b"secret"), key(1), &body, b"a head")
+    }
+
+    fn reread(record: &Record, pages: usize, change: impl FnOnce(&mut [u8])) -> Option<Record> {
+        let mut buffer = Buffer::zeroed(pages);
+        buffer[..record.footprint()].copy_from_slice(record.image());
+        change(&mut buffer);
+        Record::verify(buffer, Seed::new(b"secret"), &key(1))
+    }
+
+    #[test]
+    fn it_comes_back_as_it_was_built_and_is_padded_with_zeros() {
+        let record = reread(&sample(), 1, |_| {}).unwrap();
+        assert_eq!((record.body(), record.head()), (&b"a body in pieces"[..], &b"a head"[..]));
+        assert_eq!(record.seal(), sample().seal());
+        assert!(record.image()[HEADER_SIZE + 22..].iter().all(|&byte| byte == 0));
+    }
+
+    #[test]
+    fn any_flipped_bit_is_noticed() {
+        let record = sample();
+        for bit in 0..(HEADER_SIZE + 22) * 8 {
+            assert!(reread(&record, 1, |bytes| bytes[bit / 8] ^= 1 << (bit % 8)).is_none());
+        }
+    }
+
+    #[test]
+    fn another_key_secret_or_length_is_refused() {
+        let others = [key(2), RecordKey { block: 4, ..key(1) }, RecordKey { version: 8, ..key(1) }];
+        for other in others {
+            let record = Record::build(dirty, Seed::new(b"secret"), other, &[], b"");
+            assert!(reread(&record, 1, |_| {}).is_none());
+        }
+        let record = Record::build(dirty, Seed::new(b"guess"), key(1), &[], b"");
+        assert!(reread(&record, 1, |_| {}).is_none());
+        assert!(reread(&sample(), 2, |_| {}).is_none());
+        assert!(Record::verify(Buffer::zeroed(0), Seed::new(b"secret"), &key(1)).is_none());
+    }
+}

@@ -162,7 +162,7 @@ impl Driver {
         }
     }
 
-    /// Lets the task end once nothing is in flight.
+    /// Lets the task end once its transfers have.
     pub fn close(&mut self) {
         self.closed = true;
         self.wake();
@@ -185,7 +185,15 @@ impl Driver {
             self.timer = Some(alarm(self.tick, cx));
         }
         self.waker = Some(cx.waker().clone());
-        if self.closed && self.in_flight == 0 { Poll::Ready(()) } else { Poll::Pending }
+        if self.closed && !self.expects_anything() { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    /// A transfer on a retired device may never finish, so only its waiter's answer is owed.
+    fn expects_anything(&self) -> bool {
+        self.slots.iter().any(|Slot { flight, waiter }| {
+            let is_up = |flight: &Flight| self.array.devices[flight.device.index()].is_up();
+            flight.as_ref().is_some_and(is_up) || matches!(waiter, Waiter::Waiting(_))
+        })
     }
 
     fn collect(&mut self, cx: &mut Context<'_>) {

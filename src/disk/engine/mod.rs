@@ -7,6 +7,8 @@
 mod choice;
 mod driver;
 mod ring;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod transfer;
 

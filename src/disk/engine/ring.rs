@@ -15,7 +15,8 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use io_uring::{IoUring, opcode, squeue, types};
+use io_uring::squeue::{Entry, Flags};
+use io_uring::{IoUring, opcode, types};
 use rustix::process::{Resource, getrlimit};
 use smallvec::SmallVec;
 use tokio::io::Interest;
@@ -32,14 +33,19 @@ const ROOMY: (u32, u32) = (256, 1024);
 const TIGHT: (u32, u32) = (64, 128);
 const ROOMY_LOCKED_MEMORY: u64 = 4 << 20;
 
+/// The kernel starts threads, as needed, for operations that would block. Its default of four for
+/// each CPU would all be held by one hanging device, and the others would seem to hang too.
+const KERNEL_THREADS: u32 = 2048;
+
 pub struct Ring {
     ring: IoUring,
     /// By slot.
     flights: Vec<Option<Flight>>,
     /// Operations yet to enter the ring, as slot and position.
     queued: VecDeque<(usize, usize)>,
-    /// Keeps open the files that the ring was given.
-    _devices: Vec<Arc<Device>>,
+    /// By device. A write whose submission could block the worker is handed to a kernel thread,
+    /// which costs two context switches, and so is done only there.
+    write_flags: Vec<Flags>,
 }
 
 struct Flight {
@@ -62,8 +68,7 @@ struct Operation {
 impl Ring {
     /// Only the thread that makes a ring may use it.
     pub fn new(devices: &[Arc<Device>]) -> io::Result<Self> {
-        let descriptor = |device: &Arc<Device>| Some(device.medium.descriptor()?.as_raw_fd());
-        let descriptors: Option<Vec<RawFd>> = devices.iter().map(descriptor).collect();
+        let descriptors: Option<Vec<_>> = devices.iter().map(|d| d.medium.descriptor()).collect();
         let descriptors = descriptors.ok_or_else(|| io::Error::other("a device is not a file"))?;
         let locked = getrlimit(Resource::Memlock).current;
         let ring = match locked.is_none_or(|bytes| bytes >= ROOMY_LOCKED_MEMORY) {
@@ -74,10 +79,15 @@ impl Ring {
         if !ring.params().is_feature_rw_cur_pos() {
             return Err(io::Error::other("the kernel is older than 5.6"));
         }
-        if !descriptors.is_empty() {
-            ring.submitter().register_files(&descriptors)?;
+        let files: Vec<_> = descriptors.iter().map(|d| d.file.as_raw_fd()).collect();
+        if !files.is_empty() {
+            ring.submitter().register_files(&files)?;
         }
-        Ok(Self { ring, flights: Vec::new(), queued: VecDeque::new(), _devices: devices.to_vec() })
+        // Before Linux 5.15 the default stays.
+        _ = ring.submitter().register_iowq_max_workers(&mut [KERNEL_THREADS, 0]);
+        let flags = |may_block| if may_block { Flags::ASYNC } else { Flags::empty() };
+        let write_flags = descriptors.iter().map(|d| flags(d.submission_may_block)).collect();
+        Ok(Self { ring, flights: Vec::new(), queued: VecDeque::new(), write_flags })
     }
 
     pub fn start(&mut self, slot: usize, device: DeviceNumber, transfer: Transfer) {
@@ -130,7 +140,12 @@ impl Ring {
             && let Some((slot, position)) = self.queued.pop_front()
         {
             if let Some(flight) = &self.flights[slot] {
-                let entry = flight.entry(position).user_data((slot as u64) << 32 | position as u64);
+                let flags = match flight.transfer {
+                    Transfer::Read { .. } => Flags::empty(),
+                    Transfer::Write(_) => self.write_flags[flight.device.index()],
+                };
+                let entry = flight.entry(position).flags(flags);
+                let entry = entry.user_data((slot as u64) << 32 | position as u64);
                 // SAFETY: the flight owns the buffers and vectors that the entry points at. It stays
                 // in `flights` until this operation completes, or is leaked when the ring is dropped.
                 _ = unsafe { submission.push(&entry) };
@@ -197,7 +212,7 @@ impl Flight {
         Self { transfer, device, unfinished: operations.len(), operations, vectors, result: Ok(()) }
     }
 
-    fn entry(&self, position: usize) -> squeue::Entry {
+    fn entry(&self, position: usize) -> Entry {
         let Operation { offset, vectors } = &self.operations[position];
         let file = types::Fixed(self.device.0.into());
         match (&self.transfer, &self.vectors[vectors.clone()]) {
@@ -251,7 +266,9 @@ impl AsRawFd for Ring {
 
 impl PolledRing {
     pub fn new(devices: &[Arc<Device>]) -> io::Result<Self> {
-        AsyncFd::with_interest(Ring::new(devices)?, Interest::READABLE).map(Self)
+        let ring = Ring::new(devices)?;
+        // SAFETY: a `Ring` owns its descriptor, and keeps the same one until it is dropped.
+        Ok(Self(unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) }?))
     }
 
     pub fn start(&mut self, slot: usize, device: DeviceNumber, transfer: Transfer) {
@@ -266,3 +283,6 @@ impl PolledRing {
         self.0.get_mut().turn(finished)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -5,6 +5,8 @@
 
 mod ledger;
 mod log;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::mem;
