@@ -35,7 +35,7 @@ pub type Places = SmallVec<[Place; 4]>;
 ///
 /// It could equal an earlier one only if the slot had been refilled a multiple of 16,384 times,
 /// and then with the same key and the same bits of checksum.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Insertion {
     pub fingerprint: Fingerprint,
     pub slot: u32,

@@ -79,7 +79,7 @@ pub enum StoreError {
 }
 
 /// Names one insertion of one record, before and after it reaches a device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Ticket {
     shard: u32,
     insertion: Insertion,

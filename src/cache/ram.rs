@@ -1,0 +1,261 @@
+//! The shared layer of the RAM tier: hot records, and one disk read for concurrent readers.
+//!
+//! The tier holds only copies of what the store holds. A copy counts while the ticket it was read
+//! under is still the store's, so nothing here needs to hear of an eviction or a purge. Two
+//! insertions of one head get equal tickets once in 65,536 times, so a new head also disowns the copy.
+//!
+//! A record that someone else still holds (a worker's own layer, a slow client) is never evicted:
+//! that would free nothing and hide its bytes from the budget.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::clock::Clock;
+use super::store::{Record, RecordKey, Store, StoreWorker, Ticket};
+
+/// A shard should hold a few dozen full blocks, or eviction turns arbitrary.
+const SMALLEST_SHARD: u64 = 8 << 20;
+const MOST_SHARDS: u64 = 256;
+
+/// The bytes of budget for which one recent read is remembered.
+const BYTES_PER_TRACE: u64 = 4096;
+
+/// Where bytes came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Ram,
+    Ssd,
+    Origin,
+}
+
+/// A record, as it was read under a ticket.
+struct Replica {
+    record: Record,
+    ticket: Ticket,
+    disowned: AtomicBool,
+}
+
+impl Replica {
+    fn is_of(&self, ticket: Ticket) -> bool {
+        self.ticket == ticket && !self.disowned.load(Relaxed)
+    }
+}
+
+/// A record as a reader holds it.
+#[derive(Clone)]
+pub struct Loaded {
+    replica: Arc<Replica>,
+    pub source: Source,
+    /// Whether the tier keeps it, and so counts its bytes.
+    pub resident: bool,
+}
+
+impl Loaded {
+    pub fn record(&self) -> &Record {
+        &self.replica.record
+    }
+
+    pub fn is_disowned(&self) -> bool {
+        self.replica.disowned.load(Relaxed)
+    }
+
+    /// The body, without a copy.
+    pub fn into_body(self) -> Bytes {
+        Bytes::from_owner(self)
+    }
+}
+
+impl AsRef<[u8]> for Loaded {
+    fn as_ref(&self) -> &[u8] {
+        self.record().body()
+    }
+}
+
+pub struct RamTier {
+    shards: Box<[Padded]>,
+    memory: u64,
+    used: AtomicU64,
+}
+
+type Padded = crossbeam_utils::CachePadded<Mutex<Shard>>;
+type Waiters = Vec<oneshot::Sender<Option<Loaded>>>;
+
+struct Shard {
+    residents: Clock<RecordKey, Arc<Replica>>,
+    reads: HashMap<Ticket, Waiters>,
+    recent: RecentReads,
+}
+
+impl RamTier {
+    pub fn new(memory: u64) -> Self {
+        let count = (memory / SMALLEST_SHARD).clamp(1, MOST_SHARDS);
+        let shard = |_| {
+            let recent = RecentReads::new(memory / count / BYTES_PER_TRACE);
+            Mutex::new(Shard { residents: Clock::default(), reads: HashMap::default(), recent })
+                .into()
+        };
+        Self { shards: (0..count).map(shard).collect(), memory, used: AtomicU64::new(0) }
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    pub fn holds(&self, key: &RecordKey, ticket: Ticket) -> bool {
+        self.shard(key).lock().residents.peek(key).is_some_and(|replica| replica.is_of(ticket))
+    }
+
+    /// To be called before another record is stored under `key`.
+    pub fn disown(&self, key: &RecordKey) {
+        if let Some(replica) = self.shard(key).lock().residents.peek(key) {
+            replica.disowned.store(true, Relaxed);
+        }
+    }
+
+    /// The record from RAM, or else from the store. With `keep`, it may stay in RAM afterwards.
+    pub async fn load(
+        &self,
+        (store, worker): (&Store, &StoreWorker),
+        key: &RecordKey,
+        ticket: Ticket,
+        keep: bool,
+    ) -> Option<Loaded> {
+        let shard = self.shard(key);
+        loop {
+            let outcome = {
+                let mut shard = shard.lock();
+                if let Some(replica) =
+                    shard.residents.get(key).filter(|replica| replica.is_of(ticket))
+                {
+                    let replica = replica.clone();
+                    return Some(Loaded { replica, source: Source::Ram, resident: true });
+                }
+                let Entry::Occupied(mut read) = shard.reads.entry(ticket) else {
+                    shard.reads.insert(ticket, Waiters::new());
+                    break;
+                };
+                let (sender, outcome) = oneshot::channel();
+                read.get_mut().push(sender);
+                outcome
+            };
+            // An error means that the reader's client left. One of us takes its place.
+            if let Ok(loaded) = outcome.await {
+                return loaded.filter(|loaded| loaded.record().key() == *key);
+            }
+        }
+
+        let claim = Claim { shard, ticket };
+        let source = if worker.is_waiting(ticket) { Source::Ram } else { Source::Ssd };
+        let record = worker.read(ticket, key).await;
+        let mut shard = shard.lock();
+        let waiters = shard.reads.remove(&ticket);
+        std::mem::forget(claim);
+        let loaded = record.map(|record| {
+            let replica = Arc::new(Replica { record, ticket, disowned: AtomicBool::new(false) });
+            let resident = keep && self.admit(&mut shard, self.shard_budget(store), &replica);
+            Loaded { replica, source, resident }
+        });
+        drop(shard);
+        for waiter in waiters.into_iter().flatten() {
+            waiter.send(loaded.clone()).ok();
+        }
+        loaded
+    }
+
+    /// Gives memory back when the store has come to hold more of it.
+    pub fn yield_to(&self, store: &Store) {
+        if self.used() + store.held_bytes() > self.memory {
+            let shard = &self.shards[fastrand::usize(..self.shards.len())];
+            self.shrink(&mut shard.lock(), self.shard_budget(store));
+        }
+    }
+
+    /// While there is room, everything is kept. After that a record must be read twice within one
+    /// tier's worth of reads, so a scan neither flushes the tier nor pays for filling it.
+    fn admit(&self, shard: &mut Shard, budget: u64, replica: &Arc<Replica>) -> bool {
+        let (key, weight) = (replica.record.key(), replica.record.footprint() as u64);
+        let Some(room) = budget.checked_sub(weight) else { return false };
+        let admitted = shard.residents.weight() <= room
+            || (shard.recent.repeats(spread(&key), weight, budget) && self.shrink(shard, room));
+        if admitted {
+            let before = shard.residents.weight();
+            shard.residents.insert(key, replica.clone(), weight);
+            self.used.fetch_add(shard.residents.weight().wrapping_sub(before), Relaxed);
+        }
+        admitted
+    }
+
+    fn shrink(&self, shard: &mut Shard, weight: u64) -> bool {
+        let before = shard.residents.weight();
+        let done = shard.residents.shrink_to(weight, |replica| Arc::strong_count(replica) > 1);
+        self.used.fetch_sub(before - shard.residents.weight(), Relaxed);
+        done
+    }
+
+    fn shard_budget(&self, store: &Store) -> u64 {
+        self.memory.saturating_sub(store.held_bytes()) / self.shards.len() as u64
+    }
+
+    fn shard(&self, key: &RecordKey) -> &Mutex<Shard> {
+        &self.shards[(((spread(key) >> 32) * self.shards.len() as u64) >> 32) as usize]
+    }
+}
+
+/// The object's id is already a hash; the multiplier (2^64 over the golden ratio) spreads its blocks.
+fn spread(key: &RecordKey) -> u64 {
+    (key.object as u64 ^ u64::from(key.block)).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+}
+
+/// The right to read a record for everyone. Dropping it releases the waiters.
+struct Claim<'a> {
+    shard: &'a Mutex<Shard>,
+    ticket: Ticket,
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.shard.lock().reads.remove(&self.ticket);
+    }
+}
+
+/// Which records were lately read from disk, and how many KiB had been read by then.
+struct RecentReads {
+    traces: Box<[(u32, u32)]>,
+    kib_read: u32,
+}
+
+impl RecentReads {
+    fn new(traces: u64) -> Self {
+        Self { traces: vec![(0, 0); traces.max(1) as usize].into(), kib_read: 0 }
+    }
+
+    /// Notes a read, and says whether the same record was read within the last `within` bytes.
+    fn repeats(&mut self, hash: u64, bytes: u64, within: u64) -> bool {
+        let (tag, bucket) = ((hash >> 24) as u32, (hash as u32) as usize % self.traces.len());
+        let (seen, then) = std::mem::replace(&mut self.traces[bucket], (tag, self.kib_read));
+        let distance = u64::from(self.kib_read.wrapping_sub(then)) << 10;
+        self.kib_read = self.kib_read.wrapping_add((bytes >> 10) as u32);
+        seen == tag && distance <= within
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_read_repeated_soon_enough_counts() {
+        let mut recent = RecentReads::new(64);
+        let mut read = |number: u64| recent.repeats(number << 32 | number, 4096, 8192);
+        assert_eq!(
+            [1, 2, 1, 3, 4, 5, 1].map(&mut read),
+            [false, false, true, false, false, false, false]
+        );
+    }
+}

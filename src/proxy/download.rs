@@ -1,0 +1,157 @@
+//! A response body in progress.
+//!
+//! When a block turns out to be missing in mid-response and cannot be fetched alone, the object is
+//! fetched anew. Its bytes may continue the response only if the client ends up with exactly one
+//! version. A strong validator proves that. Without one, the bytes already sent are read again from
+//! the new response and compared by checksum: if they match, the whole response is the new version.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use crc_fast::{CrcAlgorithm, Digest};
+use futures_util::{StreamExt, stream};
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE, ETAG, LAST_MODIFIED};
+use smallvec::SmallVec;
+
+use super::body::{Content, Piece};
+use super::fault::Setback;
+use super::fill::{Answer, Opening, Shape};
+use super::reader::Reader;
+use super::respond::Payload;
+use crate::cache::{Head, Source};
+use crate::rules;
+
+/// How often one response may fetch its object anew.
+const REFETCHES: u8 = 2;
+
+pub enum Part {
+    Text(Bytes),
+    /// It ends at `u64::MAX` when the body's length is unknown.
+    Span(Range<u64>),
+}
+
+pub struct Download {
+    reader: Reader,
+    parts: SmallVec<[Part; 1]>,
+    /// The part being sent, and how much of it has been.
+    current: usize,
+    sent: u64,
+    /// Of the object's bytes sent so far. Kept only when no validator can vouch for them.
+    checksum: Option<Box<Digest>>,
+    refetches: u8,
+}
+
+impl Download {
+    /// Reads up to the object's first bytes, and says where those came from.
+    pub async fn start(
+        reader: Reader,
+        parts: SmallVec<[Part; 1]>,
+    ) -> Result<(Content, Option<Source>), Setback> {
+        let size = |part: &Part| match part {
+            Part::Text(text) => text.len() as u64,
+            Part::Span(span) => span.end - span.start,
+        };
+        let size = reader.head.length.map(|_| parts.iter().map(size).sum());
+        let needs_checksum = !reader.head.joinable && !reader.head.is_inline();
+        let checksum = needs_checksum.then(new_checksum);
+        let mut download = Self { reader, parts, current: 0, sent: 0, checksum, refetches: 0 };
+
+        let (mut first, mut source) = (SmallVec::<[Piece; 2]>::new(), None);
+        while source.is_none()
+            && let Some(piece) = download.next().await?
+        {
+            source = piece.1;
+            first.push(piece);
+        }
+        let content = match &first[..] {
+            [] => Content::Whole(Bytes::new(), None),
+            [(all, _)] if size == Some(all.len() as u64) => Content::Whole(all.clone(), source),
+            _ => {
+                download.refetches = REFETCHES;
+                let rest = stream::try_unfold(Box::new(download), |mut download| async move {
+                    Ok(download.next().await?.map(|piece| (piece, download)))
+                });
+                let pieces = stream::iter(first.into_iter().map(Ok)).chain(rest);
+                Content::Pieces { pieces: pieces.boxed_local(), remaining: size }
+            }
+        };
+        Ok((content, source))
+    }
+
+    async fn next(&mut self) -> Result<Option<Piece>, Setback> {
+        while let Some(part) = self.parts.get(self.current) {
+            let rest = match part {
+                Part::Span(span) => span.start + self.sent..span.end,
+                Part::Text(text) => {
+                    self.current += 1;
+                    return Ok(Some((text.clone(), None)));
+                }
+            };
+            let read = if rest.is_empty() { Ok(None) } else { self.reader.read(rest).await };
+            match read {
+                Ok(Some((piece, source))) => {
+                    self.sent += piece.len() as u64;
+                    if let Some(checksum) = &mut self.checksum {
+                        checksum.update(&piece);
+                    }
+                    return Ok(Some((piece, Some(source))));
+                }
+                Ok(None) => (self.current, self.sent) = (self.current + 1, 0),
+                Err(Setback::Incomplete) if self.refetches > 0 => {
+                    self.refetches -= 1;
+                    self.reader = Box::pin(self.refetch()).await?;
+                }
+                Err(setback) => return Err(setback),
+            }
+        }
+        Ok(None)
+    }
+
+    /// A reader of a new response, from which this one may go on.
+    async fn refetch(&self) -> Result<Reader, Setback> {
+        let (visit, old) = (&self.reader.visit, &self.reader.head);
+        let stamp = visit.cache().stamp();
+        let opening =
+            Opening { stale: None, stamp, shape: Shape::Whole, collapse: None, avoid: None };
+        let follower = opening.join_or_start(visit, None).ok_or(Setback::Incomplete)?.follower;
+        let new = match follower.answer().await {
+            Answer::Fetched(new) if looks_alike(old, &new) => new,
+            Answer::Failed(setback) => return Err(setback),
+            _ => return Err(Setback::Changed),
+        };
+        let mut reader = Reader::new(visit, &new, Payload::Arriving(follower));
+        let is_same = match &self.checksum {
+            Some(sent) => self.reread(&mut reader).await? == sent.finalize(),
+            None => rules::same_version(&old.headers, &new.headers),
+        };
+        if is_same { Ok(reader) } else { Err(Setback::Changed) }
+    }
+
+    /// The checksum of what has been sent, as `reader` has it.
+    async fn reread(&self, reader: &mut Reader) -> Result<u64, Setback> {
+        let mut checksum = new_checksum();
+        for (number, part) in self.parts.iter().enumerate().take(self.current + 1) {
+            let Part::Span(span) = part else { continue };
+            let mut span =
+                span.start..if number == self.current { span.start + self.sent } else { span.end };
+            while !span.is_empty() {
+                let (piece, _) = reader.read(span.clone()).await?.ok_or(Setback::Changed)?;
+                checksum.update(&piece);
+                span.start += piece.len() as u64;
+            }
+        }
+        Ok(checksum.finalize())
+    }
+}
+
+fn new_checksum() -> Box<Digest> {
+    Box::new(Digest::new(CrcAlgorithm::Crc64Nvme))
+}
+
+/// Whether the head that the client already has describes the new response as well.
+fn looks_alike(old: &Head, new: &Head) -> bool {
+    let same = |name| old.headers.get(name) == new.headers.get(name);
+    old.status == new.status
+        && old.length.zip(new.length).is_none_or(|(old, new)| old == new)
+        && [&ETAG, &LAST_MODIFIED, &CONTENT_TYPE, &CONTENT_ENCODING].into_iter().all(same)
+}

@@ -1,0 +1,146 @@
+//! One request, and everything that answering it needs.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use http::header::{self, HeaderName};
+use http::request::Parts;
+use http::{HeaderMap, Method, Response};
+
+use super::Peer;
+use super::fault::Fault;
+use super::fill::FillTable;
+use super::meters::Account;
+use super::permit::Permit;
+use super::route::{Routed, Router};
+use super::worker::{Local, Routing};
+use crate::cache::{Access, CacheWorker, Found, Place, Version};
+use crate::config::Route;
+use crate::origin::OriginBody;
+use crate::rules::{self, Ranges, Timestamp, Vary, Wishes};
+
+/// The client's own conditions and range. We evaluate them ourselves, against the whole response.
+const CONDITIONS: [HeaderName; 6] = [
+    header::RANGE,
+    header::IF_RANGE,
+    header::IF_MATCH,
+    header::IF_NONE_MATCH,
+    header::IF_MODIFIED_SINCE,
+    header::IF_UNMODIFIED_SINCE,
+];
+
+pub fn now() -> Timestamp {
+    SystemTime::now().into()
+}
+
+/// A request that has found its route. Its response's body and the fills it starts share it.
+pub struct Visit {
+    pub local: Rc<Local>,
+    /// The settings that it arrived under, which it keeps across a reload.
+    pub routing: Rc<Routing>,
+    pub peer: Peer,
+    pub started: Instant,
+    pub request: Parts,
+    pub routed: Routed,
+    pub key: Vec<u8>,
+    pub place: Place,
+    pub wishes: Wishes,
+    pub access: Access,
+    pub ranges: Option<Ranges>,
+}
+
+impl Visit {
+    pub fn cache(&self) -> &CacheWorker {
+        &self.local.cache
+    }
+
+    pub fn fills(&self) -> &Arc<FillTable> {
+        &self.local.shared.fills
+    }
+
+    pub fn route(&self) -> &Route {
+        &self.routing.settings.config.routes[self.routed.route]
+    }
+
+    pub fn router(&self) -> &Router {
+        &self.routing.settings.router
+    }
+
+    pub fn account(&self) -> Account<'_> {
+        let (shared, settings) = (&*self.local.shared, &*self.routing.settings);
+        Account {
+            shared,
+            settings,
+            route: Some(self.routed.route),
+            request: &self.request,
+            peer: &self.peer,
+        }
+    }
+
+    pub fn is_head(&self) -> bool {
+        self.request.method == Method::HEAD
+    }
+
+    /// Whether the client's credentials reach the origin. A route may drop them.
+    pub fn is_authorised(&self) -> bool {
+        self.request.headers.contains_key(header::AUTHORIZATION)
+            && !self
+                .router()
+                .header_values(self.routed.route, &self.request, &header::AUTHORIZATION)
+                .is_empty()
+    }
+
+    /// What picks this request's variant: its headers as the origin would see them.
+    pub fn selector(&self, vary: &Vary) -> Vec<u8> {
+        if vary.is_empty() {
+            return Vec::new();
+        }
+        vary.selector(|name| self.router().header_values(self.routed.route, &self.request, name))
+    }
+
+    pub fn look_up(&self, access: Access) -> impl Future<Output = Found> {
+        self.cache().look_up(self.place, &self.key, access, |vary| self.selector(vary))
+    }
+
+    /// Drops the stored head if it is of a version that the origin has replaced.
+    pub async fn forget(&self, version: Version) {
+        let stored = self.look_up(Access::Unseen).await.object;
+        if let Some((object, _)) = stored.filter(|(object, _)| object.head.version == version) {
+            self.cache().forget(&object);
+        }
+    }
+
+    pub fn permit(&self) -> Result<Permit, Fault> {
+        self.local.shared.permits.take(self.routing.settings.config.limits.fills)
+    }
+
+    pub fn verbatim_request(&self) -> Result<Parts, Fault> {
+        Ok(self.router().upstream(&self.routed, &self.key, &self.request, &self.peer)?)
+    }
+
+    pub fn unconditional_request(&self) -> Result<Parts, Fault> {
+        let mut request = self.verbatim_request()?;
+        for name in CONDITIONS {
+            request.headers.remove(name);
+        }
+        Ok(request)
+    }
+
+    pub async fn fetch(&self, request: &Parts) -> Result<Response<OriginBody>, Fault> {
+        Ok(received(self.routing.client.fetch(self.route().origin, request).await?))
+    }
+
+    /// Adds what the route says that the origin leaves out.
+    pub fn amend(&self, response: &mut HeaderMap) {
+        self.router().received(self.routed.route, response);
+    }
+}
+
+/// What RFC 9110 has a proxy do to any response: drop the last hop's headers, and date it.
+pub fn received(mut response: Response<OriginBody>) -> Response<OriginBody> {
+    let headers = response.headers_mut();
+    rules::strip_hop_by_hop(headers);
+    rules::add_date(headers, now());
+    response
+}
