@@ -1,0 +1,180 @@
+//! What every experiment works with: the origin, the CPUs, and the ways to load a proxy.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::Result;
+use crate::generator::{Generator, Pace, Tally};
+use crate::object::Object;
+use crate::origin::Origin;
+use crate::report::Column;
+use crate::sides::{Product, Proxy, Settings, Side};
+use crate::workload::Set;
+
+/// Enough to keep one worker and its disk busy.
+pub const CONNECTIONS: usize = 64;
+/// A speed is the median of this many runs.
+pub const ROUNDS: usize = 3;
+/// Bounds a run that ends with its objects, not with the clock.
+const LONGEST_PASS: Duration = Duration::from_secs(180);
+/// The share of requests that may fail, or miss where hits are meant, before figures are refused.
+const TOLERANCE: f64 = 0.01;
+
+pub const SPEED: [Column; 2] = [("Requests per CPU-second", 0), ("Requests a second", 0)];
+
+pub struct Bench {
+    pub tenure: PathBuf,
+    pub folder: PathBuf,
+    pub origin: Origin,
+    /// Proxies get the first ones. The generator and the origin share the last.
+    cpus: Vec<usize>,
+    scale: f64,
+    skip: Vec<Product>,
+}
+
+/// One run against one proxy.
+pub struct Run {
+    pub tally: Tally,
+    pub cpu_seconds: f64,
+    pub origin_requests: f64,
+}
+
+impl Run {
+    pub fn per_cpu_second(&self) -> f64 {
+        self.tally.answered() / self.cpu_seconds
+    }
+
+    /// The figures for [`SPEED`].
+    pub fn speed(&self) -> [f64; 2] {
+        [self.per_cpu_second(), self.tally.rate()]
+    }
+
+    pub fn hit_percent(&self) -> f64 {
+        100.0 * (1.0 - self.origin_requests / self.tally.answered())
+    }
+
+    fn is_all_hits(&self) -> bool {
+        self.origin_requests <= self.tally.answered() * TOLERANCE
+    }
+}
+
+impl Bench {
+    pub fn new(tenure: PathBuf, folder: PathBuf, scale: f64, skip: Vec<Product>) -> Result<Self> {
+        let descriptors = getrlimit(Resource::Nofile).maximum;
+        setrlimit(Resource::Nofile, Rlimit { current: descriptors, maximum: descriptors })?;
+        let allowed = sched_getaffinity(None)?;
+        let cpus: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+        sched_setaffinity(None, &cpu_set(cpus.last()))?;
+        Ok(Self { tenure, folder, origin: Origin::start()?, cpus, scale, skip })
+    }
+
+    pub fn cpus_for(&self, workers: usize) -> CpuSet {
+        cpu_set(self.cpus.iter().take(workers))
+    }
+
+    pub fn count(&self, usual: u64) -> u64 {
+        ((usual as f64 * self.scale) as u64).max(1)
+    }
+
+    pub fn seconds(&self, usual: f64) -> Duration {
+        Duration::from_secs_f64(usual * self.scale)
+    }
+
+    /// Starts each side that is not skipped in turn, and stops it before the next.
+    pub fn each(
+        &self,
+        sides: &[Side],
+        settings: Settings,
+        mut measure: impl FnMut(&Proxy) -> Result<()>,
+    ) -> Result<()> {
+        for &side in sides.iter().filter(|side| !self.skip.contains(&side.product())) {
+            let proxy = Proxy::start(self, side, settings)?;
+            measure(&proxy).map_err(|error| proxy.explain(&error))?;
+        }
+        Ok(())
+    }
+
+    pub fn drive(
+        &self,
+        proxy: &Proxy,
+        connections: usize,
+        objects: impl Iterator<Item = Object>,
+        pace: Pace,
+        limit: Duration,
+    ) -> Result<Run> {
+        let mut generator = Generator::connect(proxy.ports.plain, connections)?;
+        let (cpu, requests) = (proxy.process.cpu_seconds(), self.origin.requests());
+        let tally = generator.run(objects, pace, limit)?;
+        let cpu_seconds = proxy.process.cpu_seconds() - cpu;
+        if let Some(first) = &tally.first_failure {
+            let complaint = format!("{} requests failed, the first with: {first}", tally.failures);
+            if tally.failures as f64 > tally.answered() * TOLERANCE {
+                return Err(complaint.into());
+            }
+            eprintln!("{}: {complaint}", proxy.name());
+        }
+        let origin_requests = (self.origin.requests() - requests) as f64;
+        Ok(Run { tally, cpu_seconds, origin_requests })
+    }
+
+    /// Asks for all of `objects` in a closed loop.
+    pub fn pass(
+        &self,
+        proxy: &Proxy,
+        connections: usize,
+        mut objects: impl Iterator<Item = Object>,
+    ) -> Result<Run> {
+        let limit = LONGEST_PASS.mul_f64(self.scale.max(1.0));
+        let run = self.drive(proxy, connections, &mut objects, Pace::Closed, limit)?;
+        if objects.next().is_some() {
+            return Err(format!("a pass over the objects took longer than {limit:?}").into());
+        }
+        Ok(run)
+    }
+
+    /// Has the proxy store `set`, with further passes if a sample shows that it shed some.
+    pub fn store(&self, proxy: &Proxy, set: Set) -> Result<()> {
+        for _ in 0..3 {
+            self.pass(proxy, CONNECTIONS / 2, set.once())?;
+            let sample = set.once().step_by((set.count / 2000).max(1) as usize);
+            // The sample stores what it misses, but it is small or it is the whole set.
+            if self.pass(proxy, CONNECTIONS / 2, sample)?.hit_percent() > 99.7 {
+                return Ok(());
+            }
+        }
+        Err("three passes did not store the objects".into())
+    }
+
+    /// A closed loop for `limit`, which fails unless the cache answered.
+    pub fn hits(
+        &self,
+        proxy: &Proxy,
+        objects: impl Iterator<Item = Object>,
+        limit: Duration,
+    ) -> Result<Run> {
+        let run = self.drive(proxy, CONNECTIONS, objects, Pace::Closed, limit)?;
+        if !run.is_all_hits() {
+            return Err(format!("only {:.1} % of the requests hit", run.hit_percent()).into());
+        }
+        Ok(run)
+    }
+}
+
+/// The median of [`ROUNDS`] runs, by requests per CPU-second.
+pub fn median(mut run: impl FnMut() -> Result<Run>) -> Result<Run> {
+    (0..ROUNDS).map(|_| run()).collect::<Result<_>>().map(middle)
+}
+
+pub fn middle(mut runs: Vec<Run>) -> Run {
+    runs.sort_by(|a, b| a.per_cpu_second().total_cmp(&b.per_cpu_second()));
+    runs.swap_remove(runs.len() / 2)
+}
+
+fn cpu_set<'a>(cpus: impl IntoIterator<Item = &'a usize>) -> CpuSet {
+    let mut set = CpuSet::new();
+    cpus.into_iter().for_each(|&cpu| set.set(cpu));
+    set
+}

@@ -1,0 +1,64 @@
+//! RAM hits over TLS and HTTP/2, driven by h2load.
+
+use std::process::Command;
+
+use super::speed::RAM_4K;
+use crate::bench::{Bench, CONNECTIONS, SPEED};
+use crate::report::{Better, Table};
+use crate::sides::Side::{Nginx, Tenure};
+use crate::sides::{Proxy, Settings, Tuning};
+use crate::workload::Set;
+use crate::{KIB, Result, process};
+
+const PROTOCOLS: [(&str, &str); 2] =
+    [("HTTP/1.1", "--h1"), ("HTTP/2", "--max-concurrent-streams=8")];
+
+pub fn run(bench: &Bench) -> Result<Table> {
+    let mut table = Table::new("RAM hits over TLS 1.3", Better::Higher, &SPEED);
+    let sides = [Nginx(Tuning::OpenFiles), Tenure];
+    bench.each(&sides, Settings { tls: true, ..Settings::IN_RAM }, |proxy| {
+        for (size, requests) in [(4 * KIB, 150_000), (64 * KIB, 40_000)] {
+            let set = Set { size, ..RAM_4K };
+            bench.store(proxy, set)?;
+            for (protocol, option) in PROTOCOLS {
+                let requests = bench.count(requests).max(CONNECTIONS as u64);
+                let figures = h2load(bench, proxy, set, option, requests)?;
+                table.add(&format!("{} KiB, {protocol}", size / KIB), proxy.name(), &figures);
+            }
+        }
+        Ok(())
+    })?;
+    Ok(table)
+}
+
+/// h2load keeps no bodies, so only their status and total length are checked.
+fn h2load(bench: &Bench, proxy: &Proxy, set: Set, option: &str, requests: u64) -> Result<[f64; 2]> {
+    let mut command = Command::new("h2load");
+    command.args([
+        option,
+        "--tls13-ciphers=TLS_AES_128_GCM_SHA256",
+        "--connection-active-timeout=60",
+    ]);
+    command.args([format!("--requests={requests}"), format!("--clients={CONNECTIONS}")]);
+    command
+        .args(set.once().map(|object| format!("https://127.0.0.1:{}{object}", proxy.ports.secure)));
+    let (cpu, misses) = (proxy.process.cpu_seconds(), bench.origin.requests());
+    let report = process::output(&mut command)?;
+    let cpu = proxy.process.cpu_seconds() - cpu;
+
+    let protocol = if option == "--h1" { "http/1.1" } else { "h2" };
+    let expected = [
+        format!("Application protocol: {protocol}"),
+        format!("status codes: {requests} 2xx"),
+        format!("({}) data", requests * set.size),
+    ];
+    if let Some(missing) = expected.iter().find(|words| !report.contains(*words)) {
+        return Err(format!("h2load did not report {missing:?}:\n{report}").into());
+    }
+    if bench.origin.requests() - misses > requests / 100 {
+        return Err("the requests over TLS reached the origin".into());
+    }
+    let rate =
+        report.split_once(" req/s").and_then(|(before, _)| before.rsplit(' ').next()?.parse().ok());
+    Ok([requests as f64 / cpu, rate.ok_or("h2load reported no rate")?])
+}

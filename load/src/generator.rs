@@ -1,0 +1,254 @@
+//! Sends requests over keep-alive connections, from one thread.
+//!
+//! In an open loop each request is due at a fixed time, and its latency counts from then. A stall
+//! therefore shows in every request that it held up, not only in those that were in flight.
+//!
+//! The loop is written on epoll and ppoll because an async runtime's timers round to the
+//! millisecond, which is many times the latency being measured.
+
+use std::collections::VecDeque;
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
+use std::num::NonZeroU64;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use rustix::buffer::spare_capacity;
+use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
+use rustix::io::Errno;
+
+use crate::object::Object;
+use crate::response::{Response, Verdict};
+use crate::{Result, interrupt};
+
+/// How long after a run's end its last responses may take before the run fails.
+const GRACE: Duration = Duration::from_secs(30);
+/// Bounds how late an interruption or the end of the grace is noticed.
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
+/// The largest common body and its head, in one read.
+const READ_BUFFER: usize = 260 << 10;
+
+#[derive(Clone, Copy)]
+pub enum Pace {
+    /// Each connection sends its next request when the last is answered.
+    Closed,
+    /// Requests a second, evenly spaced, whatever the answers do.
+    Open(f64),
+}
+
+#[derive(Default)]
+pub struct Tally {
+    /// Of whole responses, in rising order.
+    latencies: Vec<Duration>,
+    pub bytes: u64,
+    pub failures: u64,
+    pub first_failure: Option<String>,
+    pub elapsed: Duration,
+}
+
+impl Tally {
+    pub fn answered(&self) -> f64 {
+        self.latencies.len() as f64
+    }
+
+    pub fn rate(&self) -> f64 {
+        self.answered() / self.elapsed.as_secs_f64()
+    }
+
+    /// Milliseconds within which that percentage was answered. Not a number if too few were
+    /// answered to tell it from the slowest.
+    pub fn percentile(&self, percent: f64) -> f64 {
+        let slower = (self.answered() * (100.0 - percent) / 100.0 + 1e-6) as usize;
+        let latency = self.latencies.iter().rev().nth(slower).filter(|_| slower > 0);
+        latency.map_or(f64::NAN, |latency| latency.as_secs_f64() * 1e3)
+    }
+
+    fn fail(&mut self, why: String) {
+        self.failures += 1;
+        self.first_failure.get_or_insert(why);
+    }
+}
+
+pub struct Generator {
+    port: u16,
+    epoll: OwnedFd,
+    connections: Vec<Connection>,
+    /// The longest unused first, so that all connections take part.
+    free: VecDeque<usize>,
+    buffer: Vec<u8>,
+}
+
+struct Connection {
+    stream: TcpStream,
+    /// With the time that its request was due.
+    awaited: Option<(Response, Instant)>,
+}
+
+impl Generator {
+    pub fn connect(port: u16, connections: usize) -> Result<Self> {
+        let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        let (free, buffer) = ((0..connections).collect(), vec![0; READ_BUFFER]);
+        let mut generator = Self { port, epoll, connections: Vec::new(), free, buffer };
+        for slot in 0..connections {
+            generator.connections.push(generator.dial(slot)?);
+        }
+        Ok(generator)
+    }
+
+    /// Replaces the `count` connections that have been unused longest.
+    pub fn reconnect(&mut self, count: usize) -> Result<()> {
+        for &slot in self.free.iter().take(count) {
+            self.connections[slot] = self.dial(slot)?;
+        }
+        Ok(())
+    }
+
+    /// Asks for `objects` until they or the time run out. Wrong bytes end the run with an error.
+    pub fn run(
+        &mut self,
+        objects: impl Iterator<Item = Object>,
+        pace: Pace,
+        limit: Duration,
+    ) -> Result<Tally> {
+        // The default lets every wait run 50 µs over.
+        rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
+        let mut objects = objects.peekable();
+        let (mut tally, mut sent) = (Tally::default(), 0.0);
+        let mut events = Vec::with_capacity(256);
+        let started = Instant::now();
+        loop {
+            let now = Instant::now();
+            let due = match pace {
+                Pace::Closed => now,
+                Pace::Open(rate) => started + Duration::from_secs_f64(sent / rate),
+            };
+            let more = due - started < limit && objects.peek().is_some();
+            if !more && self.free.len() == self.connections.len() {
+                break;
+            }
+            if now - started > limit + GRACE {
+                return Err(
+                    format!("requests were still unanswered {GRACE:?} after the end").into()
+                );
+            }
+            let mut wait = LONGEST_WAIT;
+            if more && !self.free.is_empty() {
+                wait = wait.min(due.saturating_duration_since(now));
+            }
+            if wait.is_zero()
+                && let Some((slot, object)) = self.free.pop_front().zip(objects.next())
+            {
+                self.send(slot, object, due);
+                sent += 1.0;
+                continue;
+            }
+            interrupt::check()?;
+            self.wait(&mut events, wait)?;
+            for event in events.drain(..) {
+                self.receive(event.data.u64() as usize, &mut tally)?;
+            }
+        }
+        tally.elapsed = started.elapsed();
+        tally.latencies.sort_unstable();
+        Ok(tally)
+    }
+
+    fn dial(&self, slot: usize) -> Result<Connection> {
+        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port))?;
+        stream.set_nodelay(true)?;
+        stream.set_nonblocking(true)?;
+        let data = epoll::EventData::new_u64(slot as u64);
+        epoll::add(&self.epoll, &stream, data, epoll::EventFlags::IN)?;
+        Ok(Connection { stream, awaited: None })
+    }
+
+    fn send(&mut self, slot: usize, object: Object, due: Instant) {
+        let connection = &mut self.connections[slot];
+        let request = format!("GET {object} HTTP/1.1\r\nHost: 127.0.0.1:{}\r\n\r\n", self.port);
+        // It fits the socket's empty buffer, so only a closed connection fails, as its read will.
+        drop(connection.stream.write_all(request.as_bytes()));
+        connection.awaited = Some((Response::to(object), due));
+    }
+
+    fn wait(&self, events: &mut Vec<epoll::Event>, time: Duration) -> Result<()> {
+        let mut gather =
+            || epoll::wait(&self.epoll, spare_capacity(events), Some(&Timespec::default()));
+        if gather()? == 0 {
+            match poll(&mut [PollFd::new(&self.epoll, PollFlags::IN)], Some(&time.try_into()?)) {
+                Ok(0) | Err(Errno::INTR) => {}
+                ready => drop(ready.and_then(|_| gather())?),
+            }
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, slot: usize, tally: &mut Tally) -> Result<()> {
+        let connection = &mut self.connections[slot];
+        let verdict = match (connection.stream.read(&mut self.buffer), &mut connection.awaited) {
+            (Err(error), _) if error.kind() == ErrorKind::WouldBlock => Verdict::Unfinished,
+            (Err(error), _) => Verdict::Failed(error.to_string()),
+            (Ok(0), _) => Verdict::Failed("the connection was closed".into()),
+            (Ok(_), None) => Verdict::Failed("bytes arrived unasked".into()),
+            (Ok(read), Some((response, _))) => response.take(&self.buffer[..read]),
+        };
+        if verdict == Verdict::Unfinished {
+            return Ok(());
+        }
+        let awaited = connection.awaited.take();
+        self.free.extend(awaited.is_some().then_some(slot));
+        match (verdict, awaited) {
+            (Verdict::Failed(why), _) => {
+                tally.fail(why);
+                self.connections[slot] = self.dial(slot)?;
+            }
+            (Verdict::Corrupt, Some((response, _))) => {
+                return Err(format!("{} came back with the wrong bytes", response.object).into());
+            }
+            (_, Some((response, due))) => {
+                tally.latencies.push(due.elapsed());
+                tally.bytes += response.object.size;
+            }
+            (_, None) => {}
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::origin::Origin;
+    use crate::workload::Set;
+
+    #[test]
+    fn every_object_is_fetched_once_and_checked() {
+        let origin = Origin::start().unwrap();
+        let set = Set { first: 0, count: 20, size: 600_000 };
+        let mut generator = Generator::connect(origin.port, 3).unwrap();
+        let tally = generator.run(set.once(), Pace::Closed, GRACE).unwrap();
+        assert_eq!((tally.answered(), tally.failures, tally.bytes), (20.0, 0, 12_000_000));
+        assert_eq!((origin.requests(), origin.bytes()), (20, 12_000_000));
+    }
+
+    #[test]
+    fn an_open_loop_sends_all_that_was_due_and_counts_the_time_in_the_queue() {
+        let origin = Origin::start().unwrap();
+        let mut generator = Generator::connect(origin.port, 1).unwrap();
+        let (objects, limit) =
+            (Set { first: 0, count: 1, size: 1 }.endless(), Duration::from_micros(50));
+        let tally = generator.run(objects, Pace::Open(1e6), limit).unwrap();
+        assert_eq!(tally.answered(), 50.0);
+        assert!(tally.latencies.iter().sum::<Duration>() > tally.elapsed, "the waits overlap");
+    }
+
+    #[test]
+    fn a_percentile_needs_a_slower_answer_beyond_it() {
+        let latencies = (1..=1000).map(Duration::from_millis).collect();
+        let tally = Tally { latencies, ..Tally::default() };
+        assert_eq!(
+            [50.0, 99.0, 99.9].map(|percent| tally.percentile(percent)),
+            [500.0, 990.0, 999.0]
+        );
+        assert!(tally.percentile(99.99).is_nan());
+    }
+}

@@ -1,0 +1,108 @@
+//! Benchmarks tenure beside nginx, Varnish and Traffic Server, all on loopback.
+
+mod bench;
+mod experiments;
+mod generator;
+mod interrupt;
+mod object;
+mod origin;
+mod process;
+mod report;
+mod response;
+mod sides;
+mod workload;
+
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+use std::time::Instant;
+
+use clap::Parser;
+
+use bench::Bench;
+use experiments::{Experiment, Traffic};
+use sides::Product;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+
+/// Benchmarks tenure beside nginx, Varnish and Traffic Server, all on loopback
+#[derive(Parser)]
+struct Arguments {
+    /// What to run [default: all but the soak]
+    experiments: Vec<Experiment>,
+    /// The binary to measure [default: this checkout, built with --release]
+    #[arg(long, env = "TENURE", value_name = "FILE")]
+    tenure: Option<PathBuf>,
+    /// Where the tables and charts go. The caches are made here too, so it must be on the SSD
+    #[arg(long, default_value = "target/load", value_name = "FOLDER")]
+    output: PathBuf,
+    /// Multiplies durations and the numbers of objects
+    #[arg(long, default_value_t = 1.0, value_parser = positive)]
+    scale: f64,
+    /// Products to leave out
+    #[arg(long, value_delimiter = ',', value_name = "PRODUCTS")]
+    skip: Vec<Product>,
+    #[command(flatten, next_help_heading = "For `traffic` and `soak`")]
+    traffic: Traffic,
+}
+
+fn positive(text: &str) -> std::result::Result<f64, &'static str> {
+    let number = text.parse().ok().filter(|number| (0.001..=1e6).contains(number));
+    number.ok_or("expected a number from 0.001 to 1000000")
+}
+
+fn main() -> ExitCode {
+    match run(Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("tenure-load: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// One experiment's failure does not cost the results of the others.
+fn run(arguments: Arguments) -> Result<()> {
+    let Arguments { mut experiments, tenure, output, scale, skip, traffic } = arguments;
+    if experiments.is_empty() {
+        experiments = Experiment::usual();
+    }
+    let tenure = tenure.map_or_else(build, Ok)?;
+    interrupt::listen()?;
+    std::fs::create_dir_all(&output).map_err(|error| format!("{}: {error}", output.display()))?;
+    let bench = Bench::new(tenure, output.canonicalize()?, scale, skip)?;
+    let mut failed = Vec::new();
+    for experiment in experiments {
+        let (name, started) = (experiment.name(), Instant::now());
+        match experiment.run(&bench, &traffic) {
+            Ok(table) => {
+                println!("{}", table.markdown());
+                std::fs::write(output.join(format!("{name}.md")), table.markdown())?;
+                std::fs::write(output.join(format!("{name}.svg")), table.svg())?;
+                let (seconds, folder) = (started.elapsed().as_secs(), output.display());
+                eprintln!("{name} took {seconds} s and wrote {folder}/{name}.md and .svg\n");
+            }
+            Err(error) => {
+                interrupt::check()?;
+                eprintln!("{name}: {error}\n");
+                failed.push(name);
+            }
+        }
+    }
+    if failed.is_empty() { Ok(()) } else { Err(format!("failed: {}", failed.join(", ")).into()) }
+}
+
+/// Builds the product, so that a stale binary is never measured by accident.
+fn build() -> Result<PathBuf> {
+    let cargo =
+        std::env::var_os("CARGO").ok_or("name the binary with --tenure, or use cargo run")?;
+    if !Command::new(cargo).args(["build", "--release", "--package", "tenure"]).status()?.success()
+    {
+        return Err("tenure did not build".into());
+    }
+    let this = std::env::current_exe()?;
+    let target = this.ancestors().nth(2).ok_or("name the binary with --tenure")?;
+    Ok(target.join("release/tenure"))
+}

@@ -1,0 +1,70 @@
+//! Objects whose content follows from their URL, so that every byte received can be checked.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::LazyLock;
+
+/// A prime, so that a block served from the wrong offset never matches. It is small enough to
+/// stay in the CPU's cache, which keeps checking cheap.
+const PERIOD: usize = 262_147;
+
+/// Every body is a walk round this ring, from a place that depends on the object.
+static RING: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut ring = vec![0; PERIOD];
+    fastrand::Rng::with_seed(0).fill(&mut ring);
+    ring
+});
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Object {
+    pub key: u64,
+    pub size: u64,
+}
+
+impl Object {
+    pub fn from_path(path: &str) -> Option<Self> {
+        let (size, key) = path.strip_prefix("/images/")?.strip_suffix(".jpg")?.split_once('/')?;
+        Some(Self { key: key.parse().ok()?, size: size.parse().ok()? })
+    }
+
+    /// That part of the body, in pieces.
+    pub fn content(self, span: Range<u64>) -> impl Iterator<Item = &'static [u8]> {
+        let start = fastrand::Rng::with_seed(self.key ^ self.size.rotate_left(32)).usize(..PERIOD);
+        let mut at = (start + (span.start % PERIOD as u64) as usize) % PERIOD;
+        let mut left = span.end - span.start;
+        std::iter::from_fn(move || {
+            let piece = &RING[at..][..left.min((PERIOD - at) as u64) as usize];
+            (at, left) = (0, left - piece.len() as u64);
+            (!piece.is_empty()).then_some(piece)
+        })
+    }
+
+    pub fn holds(self, offset: u64, mut bytes: &[u8]) -> bool {
+        let end = offset + bytes.len() as u64;
+        end <= self.size
+            && self.content(offset..end).all(|piece| bytes.split_off(..piece.len()) == Some(piece))
+    }
+}
+
+/// The path of its URL.
+impl fmt::Display for Object {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "/images/{}/{}.jpg", self.size, self.key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_objects_own_bytes_at_their_own_offset_match() {
+        let object = Object { key: 7, size: 1 << 20 };
+        let mut body = object.content(0..object.size).collect::<Vec<_>>().concat();
+        assert!(object.holds(0, &body) && object.holds(300_000, &body[300_000..]));
+        assert!(!object.holds(0, &body[256 << 10..]));
+        assert!(!Object { key: 8, ..object }.holds(0, &body));
+        body[999_999] ^= 1;
+        assert!(!object.holds(0, &body));
+    }
+}

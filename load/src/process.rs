@@ -1,0 +1,122 @@
+//! A server that we started, with its children: what it uses, and its end.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::Result;
+
+pub struct Process(Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command, cpus: &CpuSet, log: &Path) -> Result<Self> {
+        let log = File::create(log)?;
+        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        // A child inherits the CPUs of the thread that starts it.
+        let own = sched_getaffinity(None)?;
+        sched_setaffinity(None, cpus)?;
+        let process = command.spawn().map(Self);
+        sched_setaffinity(None, &own)?;
+        process.map_err(|error| cannot_run(command, &error).into())
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        !matches!(self.0.try_wait(), Ok(None))
+    }
+
+    /// Brings back any thread that has chosen CPUs of its own, as Traffic Server's do.
+    pub fn confine(&self, cpus: &CpuSet) {
+        for thread in self.family().into_iter().flat_map(threads) {
+            // A thread that has ended meanwhile needs no confining.
+            sched_setaffinity(Some(thread), cpus).ok();
+        }
+    }
+
+    /// User and system time together.
+    pub fn cpu_seconds(&self) -> f64 {
+        let ticks = self.sum("stat", |stat| {
+            let mut times = stat.rsplit_once(')')?.1.split_whitespace().skip(11);
+            Some(times.next()?.parse::<u64>().ok()? + times.next()?.parse::<u64>().ok()?)
+        });
+        ticks / rustix::param::clock_ticks_per_second() as f64
+    }
+
+    pub fn resident_bytes(&self) -> f64 {
+        self.sum("status", |status| field(status, "VmRSS:")) * 1024.0
+    }
+
+    /// Bytes written directly or dirtied in the page cache.
+    pub fn written_bytes(&self) -> f64 {
+        self.sum("io", |io| field(io, "write_bytes:"))
+    }
+
+    pub fn descriptors(&self) -> f64 {
+        let open = |pid| fs::read_dir(format!("/proc/{pid}/fd")).map_or(0, Iterator::count);
+        self.family().into_iter().map(open).sum::<usize>() as f64
+    }
+
+    /// Not a number if the kernel does not offer the figure.
+    fn sum(&self, file: &str, parse: impl Fn(&str) -> Option<u64>) -> f64 {
+        let read = |pid| parse(&fs::read_to_string(format!("/proc/{pid}/{file}")).ok()?);
+        let figures = self.family().into_iter().filter_map(read);
+        figures.reduce(|a, b| a + b).map_or(f64::NAN, |sum| sum as f64)
+    }
+
+    fn family(&self) -> Vec<Pid> {
+        let mut family = vec![Pid::from_child(&self.0)];
+        let mut next = 0;
+        while let Some(&pid) = family.get(next) {
+            for thread in threads(pid) {
+                let children = fs::read_to_string(format!("/proc/{pid}/task/{thread}/children"));
+                family.extend(children.unwrap_or_default().split_whitespace().filter_map(pid_in));
+            }
+            next += 1;
+        }
+        family
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Once it has been waited for, its id may be somebody else's.
+        if !self.has_ended() {
+            for pid in self.family() {
+                kill_process(pid, Signal::KILL).ok();
+            }
+            self.0.wait().ok();
+        }
+    }
+}
+
+/// Runs a tool to its end and returns what it printed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output =
+        command.stdin(Stdio::null()).output().map_err(|error| cannot_run(command, &error))?;
+    if !output.status.success() {
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        return Err(format!("{} failed: {complaint}", command.get_program().display()).into());
+    }
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+fn cannot_run(command: &Command, error: &io::Error) -> String {
+    let program = command.get_program().display();
+    format!("cannot run {program}: {error}. docs/benchmarks.md lists the packages to install")
+}
+
+fn threads(pid: Pid) -> impl Iterator<Item = Pid> {
+    let entries = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    entries.filter_map(|entry| pid_in(entry.file_name().to_str()?))
+}
+
+fn pid_in(text: &str) -> Option<Pid> {
+    Pid::from_raw(text.parse().ok()?)
+}
+
+fn field(text: &str, name: &str) -> Option<u64> {
+    text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
+}

@@ -1,0 +1,163 @@
+//! An experiment's figures, as a Markdown table and as a bar chart.
+
+const LABEL_WIDTH: f64 = 230.0;
+const BAR_WIDTH: f64 = 400.0;
+const LINE_HEIGHT: usize = 24;
+
+/// A heading, and the decimals that its figures are shown with.
+pub type Column = (&'static str, usize);
+
+/// Which way the first column is better. The last row of each case is compared with the best
+/// of those above it.
+#[derive(Clone, Copy)]
+pub enum Better {
+    Higher,
+    Lower,
+    /// The rows are samples, not rivals.
+    Neither,
+}
+
+pub struct Table {
+    title: String,
+    better: Better,
+    /// The chart shows the first.
+    columns: Vec<Column>,
+    cases: Vec<Case>,
+    notes: Vec<String>,
+}
+
+struct Case {
+    name: String,
+    rows: Vec<(String, Vec<f64>)>,
+}
+
+impl Table {
+    pub fn new(title: impl Into<String>, better: Better, columns: &[Column]) -> Self {
+        let (title, columns) = (title.into(), columns.to_vec());
+        Self { title, better, columns, cases: Vec::new(), notes: Vec::new() }
+    }
+
+    pub fn add(&mut self, case: &str, side: &str, figures: &[f64]) {
+        eprintln!(
+            "{case}, {side}: {} {}",
+            self.columns[0].0,
+            figure(figures[0], self.columns[0].1)
+        );
+        let row = (side.to_owned(), figures.to_vec());
+        match self.cases.iter_mut().find(|known| known.name == case) {
+            Some(case) => case.rows.push(row),
+            None => self.cases.push(Case { name: case.to_owned(), rows: vec![row] }),
+        }
+    }
+
+    pub fn note(&mut self, text: String) {
+        self.notes.push(text);
+    }
+
+    pub fn markdown(&self) -> String {
+        let compared = !matches!(self.better, Better::Neither);
+        let mut headings: Vec<_> = self.columns.iter().map(|column| column.0).collect();
+        headings.extend(compared.then_some("Against the best above"));
+        let rule = " ---: |".repeat(headings.len());
+        let headings = headings.join(" | ");
+        let mut text =
+            format!("## {}\n\n| Case | Side | {headings} |\n| --- | --- |{rule}\n", self.title);
+        for case in &self.cases {
+            for (position, (side, figures)) in case.rows.iter().enumerate() {
+                let cells = figures.iter().zip(&self.columns);
+                let mut cells: Vec<_> =
+                    cells.map(|(&value, column)| figure(value, column.1)).collect();
+                let last = position + 1 == case.rows.len();
+                let lead =
+                    case.lead(self.better).filter(|_| last).map(|lead| format!("{lead:.2}x"));
+                cells.extend(compared.then(|| lead.unwrap_or_default()));
+                text += &format!("| {} | {side} | {} |\n", case.name, cells.join(" | "));
+            }
+        }
+        self.notes.iter().fold(text, |text, note| format!("{text}\n{note}\n"))
+    }
+
+    /// Each case has its own scale. Every word in it is ours, so nothing needs escaping.
+    pub fn svg(&self) -> String {
+        let (heading, decimals) = self.columns[0];
+        let direction = match self.better {
+            Better::Higher => ", higher is better",
+            Better::Lower => ", lower is better",
+            Better::Neither => "",
+        };
+        let mut y = 2 * LINE_HEIGHT;
+        let mut shapes = format!(
+            "<text x='12' y='{LINE_HEIGHT}' font-size='16' font-weight='bold'>{}</text>\n\
+             <text x='12' y='{y}' fill='#555'>{heading}{direction}</text>\n",
+            self.title
+        );
+        for case in &self.cases {
+            y += LINE_HEIGHT * 3 / 2;
+            shapes += &format!("<text x='12' y='{y}' font-weight='bold'>{}</text>\n", case.name);
+            let largest = case.rows.iter().map(|row| row.1[0]).fold(f64::MIN_POSITIVE, f64::max);
+            for (side, figures) in &case.rows {
+                y += LINE_HEIGHT;
+                let width = (figures[0] / largest * BAR_WIDTH).max(0.0);
+                let colour = if side.starts_with("tenure") { "#1f6feb" } else { "#9aa4af" };
+                let (top, end, value) =
+                    (y - 13, LABEL_WIDTH + width + 6.0, figure(figures[0], decimals));
+                shapes += &format!(
+                    "<text x='24' y='{y}'>{side}</text>\
+                     <rect x='{LABEL_WIDTH}' y='{top}' width='{width:.1}' height='17' fill='{colour}'/>\
+                     <text x='{end:.1}' y='{y}'>{value}</text>\n"
+                );
+            }
+        }
+        let (width, height) = (LABEL_WIDTH + BAR_WIDTH + 90.0, y + LINE_HEIGHT);
+        format!(
+            "<svg xmlns='http://www.w3.org/2000/svg' width='{width}' height='{height}' \
+             font-family='sans-serif' font-size='13'>\n\
+             <rect width='100%' height='100%' fill='white'/>\n{shapes}</svg>\n"
+        )
+    }
+}
+
+impl Case {
+    /// Above one when the last row is the best.
+    fn lead(&self, better: Better) -> Option<f64> {
+        let ((_, last), others) = self.rows.split_last()?;
+        let others = others.iter().map(|row| row.1[0]);
+        let lead = match better {
+            Better::Higher => last[0] / others.reduce(f64::max)?,
+            Better::Lower => others.reduce(f64::min)? / last[0],
+            Better::Neither => return None,
+        };
+        lead.is_finite().then_some(lead)
+    }
+}
+
+/// With thousands separated. What could not be measured is a dash.
+pub fn figure(value: f64, decimals: usize) -> String {
+    if !value.is_finite() {
+        return "-".into();
+    }
+    let mut text = format!("{value:.decimals$}");
+    let mut at = text.find('.').unwrap_or(text.len());
+    while at > 3 + usize::from(text.starts_with('-')) {
+        at -= 3;
+        text.insert(at, ',');
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_row_of_a_case_is_compared_with_the_best_above_it() {
+        let mut table = Table::new("Tail", Better::Lower, &[("p99", 1), ("p99.99", 0)]);
+        table.add("hits", "slow", &[1_234_567.0, f64::NAN]);
+        table.add("hits", "quick", &[6.0, -100.0]);
+        table.add("hits", "tenure", &[4.0, 1000.0]);
+        let rows = "| hits | slow | 1,234,567.0 | - |  |\n| hits | quick | 6.0 | -100 |  |\n\
+                    | hits | tenure | 4.0 | 1,000 | 1.50x |\n";
+        assert!(table.markdown().ends_with(rows), "{}", table.markdown());
+        assert_eq!(table.svg().matches("height='17'").count(), 3);
+    }
+}

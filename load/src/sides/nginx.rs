@@ -1,0 +1,105 @@
+//! nginx's proxy cache. No one configuration is its best at everything, so there are several.
+
+use std::process::Command;
+
+use super::{Ports, Settings, Site, daemon};
+use crate::{KIB, MIB, Result};
+
+/// What nginx spends of its key zone on one entry, and on the zone itself.
+const ZONE_ENTRY: u64 = 129;
+const ZONE_OVERHEAD: u64 = 16 * KIB;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tuning {
+    Plain,
+    /// Keeps hot files open.
+    OpenFiles,
+    /// Also sends the head and the body in one segment.
+    Corked,
+    /// Reads files off the event loop.
+    Threads,
+    /// Evicts as it stores. `max_size` alone is enforced every ten seconds, which in a short run
+    /// would give nginx several times the disk that the others have.
+    Bounded,
+}
+
+impl Tuning {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Plain | Self::Bounded => "nginx",
+            Self::OpenFiles => "nginx, open files",
+            Self::Corked => "nginx, open files, corked",
+            Self::Threads => "nginx, aio threads",
+        }
+    }
+
+    fn directives(self) -> &'static str {
+        match self {
+            Self::Plain | Self::Bounded => "",
+            Self::OpenFiles => "open_file_cache max=5000 inactive=1d;",
+            Self::Corked => "open_file_cache max=5000 inactive=1d; tcp_nopush on;",
+            Self::Threads => "aio threads;",
+        }
+    }
+}
+
+pub fn command(site: &Site, tuning: Tuning) -> Result<Command> {
+    let Ports { plain, secure, .. } = site.ports;
+    let Settings { disk, object, workers, tls, .. } = site.settings;
+    let (origin, directives) = (site.origin, tuning.directives());
+    // A file takes whole pages, which adds half a page on average.
+    let bounded = disk / (object + 2 * KIB) * ZONE_ENTRY + ZONE_OVERHEAD;
+    let zone = if tuning == Tuning::Bounded { bounded } else { 64 * MIB };
+    // Left to itself, root's nginx becomes a user who cannot enter the folder.
+    let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
+    let mut secure_listener = String::new();
+    if tls {
+        secure_listener = format!(
+            "listen 127.0.0.1:{secure} ssl http2 backlog=4096; ssl_protocols TLSv1.3;
+             ssl_certificate certificate.pem; ssl_certificate_key key.pem;"
+        );
+    }
+    let configuration = format!(
+        "{user}
+daemon off;
+pid nginx.pid;
+error_log stderr crit;
+worker_processes {workers};
+events {{ worker_connections 12000; }}
+http {{
+    access_log off;
+    sendfile on;
+    keepalive_requests 1000000000;
+    keepalive_timeout 1h;
+    {directives}
+    client_body_temp_path temporary;
+    fastcgi_temp_path temporary;
+    proxy_temp_path temporary;
+    scgi_temp_path temporary;
+    uwsgi_temp_path temporary;
+    proxy_cache_path cache levels=2 keys_zone=images:{zone} max_size={disk} inactive=1d
+        use_temp_path=off;
+    upstream images {{
+        server 127.0.0.1:{origin} max_fails=0;
+        keepalive 256;
+        keepalive_requests 1000000000;
+    }}
+    server {{
+        listen 127.0.0.1:{plain} backlog=4096;
+        {secure_listener}
+        location / {{
+            proxy_pass http://images;
+            proxy_http_version 1.1;
+            proxy_set_header Connection '';
+            proxy_buffers 8 64k;
+            proxy_cache images;
+        }}
+    }}
+}}
+"
+    );
+    let mut command = daemon("nginx");
+    command.args(["-e", "stderr", "-p"]).arg(site.folder);
+    command.arg("-c").arg(site.write("nginx.conf", &configuration)?);
+    Ok(command)
+}

@@ -1,0 +1,39 @@
+//! tenure, with checksums and metrics on as always, and nothing tuned.
+
+use std::path::Path;
+use std::process::Command;
+
+use super::{Ports, Settings, Site};
+use crate::{KIB, Result};
+
+pub fn command(site: &Site, binary: &Path) -> Result<Command> {
+    let Site { shared_memory, origin, .. } = site;
+    let Ports { plain, secure, admin } = site.ports;
+    let Settings { disk, memory, object, workers, io, tls } = site.settings;
+    let [disk, memory, object] = [disk, memory, object].map(|bytes| bytes / KIB);
+    let mut listen = format!("  - 127.0.0.1:{plain}\n");
+    if tls {
+        let files = "{certificate: certificate.pem, key: key.pem}";
+        listen += &format!("  - {{address: '127.0.0.1:{secure}', tls: {files}}}\n");
+    }
+    let yaml = format!(
+        "listen:
+{listen}
+workers: {workers}
+admin: {{listen: '127.0.0.1:{admin}'}}
+storage:
+  devices: [{{path: cache/tenure.dat, size: {disk}KiB}}]
+  memory: {memory}KiB
+  shared_memory: {shared_memory:?}
+  average_entry_size: {object}KiB
+  io: {io}
+origins:
+  images: {{url: 'http://127.0.0.1:{origin}'}}
+routes:
+  - origin: images
+"
+    );
+    let mut command = Command::new(binary);
+    command.args(["serve", "--config"]).arg(site.write("tenure.yaml", &yaml)?);
+    Ok(command)
+}
