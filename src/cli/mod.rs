@@ -1,7 +1,15 @@
 //! The command line: one file a command.
 
 mod completions;
+mod demo;
+mod fetch;
+mod health;
+mod inspect;
+mod node;
 mod output;
+mod purge;
+mod serve;
+mod warm;
 
 use std::error::Error;
 use std::process::ExitCode;
@@ -26,6 +34,12 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    Demo(demo::Arguments),
+    Serve(serve::Arguments),
+    Purge(purge::Arguments),
+    Inspect(inspect::Arguments),
+    Warm(warm::Arguments),
+    Health(health::Arguments),
     Completions(completions::Arguments),
 }
 
@@ -35,6 +49,12 @@ type Outcome = Result<(), Box<dyn Error>>;
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
     let outcome = match Arguments::parse().command {
+        Command::Demo(arguments) => demo::run(arguments),
+        Command::Serve(arguments) => serve::run(arguments),
+        Command::Purge(arguments) => purge::run(arguments),
+        Command::Inspect(arguments) => inspect::run(arguments),
+        Command::Warm(arguments) => warm::run(arguments),
+        Command::Health(arguments) => health::run(arguments),
         Command::Completions(arguments) => completions::run(arguments),
     };
     match outcome {

@@ -15,3 +15,18 @@ pub fn say(line: impl Display) -> io::Result<()> {
 pub fn complain(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
+
+/// Sends the log to standard error, for the commands that run a server.
+pub fn log_to_stderr() {
+    // Left on, a closed standard error would be reported to standard error, with a panic.
+    tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+}
+
+/// Text from the network, with nothing left in it that a terminal would act on.
+pub fn harmless(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}

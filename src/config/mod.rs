@@ -24,6 +24,7 @@ use std::path::{self, Path};
 pub use error::ConfigError;
 use field::{Context, Field};
 pub use quantity::parse_size;
+pub use serving::socket_address;
 pub use settings::*;
 
 impl Config {

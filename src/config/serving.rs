@@ -55,7 +55,7 @@ fn pem_file(field: &Field) -> Checked<std::path::PathBuf> {
     field.path()
 }
 
-fn socket_address(text: &str) -> Result<SocketAddr, String> {
+pub fn socket_address(text: &str) -> Result<SocketAddr, String> {
     let address = text.replacen("localhost:", "127.0.0.1:", 1).parse();
     address.map_err(|_| {
         "is not an address and port; write it like 127.0.0.1:8080, 0.0.0.0:80 or \"[::]:80\"".into()

@@ -1,0 +1,97 @@
+//! `tenure demo`
+
+mod picture;
+mod studio;
+mod traffic;
+
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+
+use super::{Outcome, output};
+use crate::config::Config;
+use crate::server::{self, Addresses, Launch, ServerError};
+use studio::Studio;
+
+const EXAMPLES: &str = "\
+Examples:
+  tenure demo
+
+Everything stays on loopback, and the cache is removed on exit.";
+
+/// Small enough that the traffic fills it within a minute, after which the policy has to choose.
+const DISK: u64 = 64 << 20;
+const MEMORY: u64 = 16 << 20;
+
+/// Run a sample image origin, the proxy and light traffic, with nothing to set up
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {}
+
+pub fn run(_: Arguments) -> Outcome {
+    output::log_to_stderr();
+    let folder =
+        Scratch::new().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
+    let studio = Studio::open()?;
+    let origin = format!("http://{}", studio.address);
+    let mut config = Config::for_origin(&origin, None, Some(&folder.0), Some(DISK))?;
+    config.workers = config.workers.min(2);
+    config.storage.memory = MEMORY;
+    config.storage.shared_memory = Some(folder.0.join("index"));
+    loop {
+        let launch = Launch { config: config.clone(), reread: None, take_over: false };
+        match server::run(launch, |addresses| begin(&addresses, &studio)) {
+            Err(ServerError::AddressInUse(taken)) if taken.port() != 0 => {
+                let ours = [&mut config.admin.listen, &mut config.listen[0].address];
+                ours.into_iter()
+                    .filter(|address| **address == taken)
+                    .for_each(|address| address.set_port(0));
+            }
+            outcome => return Ok(outcome?),
+        }
+    }
+}
+
+fn begin(addresses: &Addresses, studio: &Studio) {
+    let (proxy, admin) = (addresses.clients[0], addresses.admin);
+    studio.link_to_status_page(admin);
+    tokio::task::spawn_local(traffic::run(proxy));
+    let invitation = format!(
+        "
+tenure is caching a sample image origin, under light traffic.
+
+  Status page  http://{admin}/
+  Gallery      http://{proxy}/
+
+Try, in another terminal:
+
+  curl -sI http://{proxy}/images/1.png
+  tenure inspect http://{proxy}/images/1.png --admin {admin}
+  tenure purge --tag album-1 --admin {admin}
+
+Ctrl-C stops it and removes its cache."
+    );
+    if let Err(error) = output::say(invitation) {
+        tracing::warn!("cannot print the demo's addresses: {error}");
+    }
+}
+
+/// A private folder that goes when this does.
+struct Scratch(PathBuf);
+
+impl Scratch {
+    fn new() -> io::Result<Self> {
+        let path = std::env::temp_dir().join(format!("tenure-demo-{:016x}", fastrand::u64(..)));
+        DirBuilder::new().mode(0o700).create(&path)?;
+        Ok(Self(path))
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if let Err(error) = fs::remove_dir_all(&self.0) {
+            tracing::warn!("cannot remove {}: {error}", self.0.display());
+        }
+    }
+}

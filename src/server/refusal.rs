@@ -1,0 +1,36 @@
+//! Answers written straight to a socket, for clients that never reach the proxy.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+/// Several round trips to anywhere, and short enough that the refused cannot pile up.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// Writes a whole HTTP/1 response that ends the connection. A client that does not take it has
+/// nothing more coming, so a failure goes unreported.
+pub async fn send(stream: &mut (impl AsyncWrite + Unpin), status: StatusCode, reason: &str) {
+    let length = reason.len() + 1;
+    let response = format!(
+        "HTTP/1.1 {status}\r\nconnection: close\r\ncontent-type: text/plain\r\n\
+         content-length: {length}\r\n\r\n{reason}\n"
+    );
+    let write = async {
+        stream.write_all(response.as_bytes()).await?;
+        stream.shutdown().await
+    };
+    let _ = timeout(PATIENCE, write).await;
+}
+
+/// Discards what the client sends until it closes, so that our close does not become a reset.
+pub async fn linger(socket: &mut TcpStream) {
+    let discard = async {
+        // hyper may have shut this side already.
+        let _ = socket.shutdown().await;
+        tokio::io::copy(socket, &mut tokio::io::sink()).await
+    };
+    let _ = timeout(PATIENCE, discard).await;
+}

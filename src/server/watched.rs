@@ -1,0 +1,237 @@
+//! A client's stream and service, wrapped so that they leave their marks on its [`Activity`].
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, Bytes, BytesMut};
+use http::header::CONNECTION;
+use http::{HeaderValue, Request, Response, Version};
+use http_body::{Body, Frame, SizeHint};
+use hyper::body::Incoming;
+use pin_project_lite::pin_project;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+
+use super::activity::Activity;
+
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+/// Enough for most heads, so that looking for the preface costs no extra read.
+const FIRST_READ: usize = 2048;
+
+pub struct WatchedStream<T> {
+    pub stream: T,
+    activity: Rc<Activity>,
+    /// Read to learn the protocol, and yet to be given to hyper.
+    opening: Bytes,
+}
+
+impl<T: AsyncRead + Unpin> WatchedStream<T> {
+    pub fn new(stream: T, activity: Rc<Activity>) -> Self {
+        Self { stream, activity, opening: Bytes::new() }
+    }
+
+    pub async fn opens_with_http2(&mut self) -> io::Result<bool> {
+        let mut opening = BytesMut::with_capacity(FIRST_READ);
+        while opening.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&opening) {
+            if self.read_buf(&mut opening).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        self.opening = opening.freeze();
+        Ok(self.opening.starts_with(HTTP2_PREFACE))
+    }
+
+    fn note_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        match written {
+            Poll::Ready(Ok(bytes)) => self.activity.sent(bytes),
+            _ => self.activity.set_blocked(true),
+        }
+        written
+    }
+}
+
+impl<T: AsyncRead + Unpin> AsyncRead for WatchedStream<T> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if !self.opening.is_empty() {
+            let length = self.opening.len().min(buffer.remaining());
+            buffer.put_slice(&self.opening[..length]);
+            self.opening.advance(length);
+            if self.opening.is_empty() {
+                // An empty view would still hold the allocation.
+                self.opening = Bytes::new();
+            }
+            return Poll::Ready(Ok(()));
+        }
+        let before = buffer.filled().len();
+        let read = Pin::new(&mut self.stream).poll_read(context, buffer);
+        self.activity.received(&buffer.filled()[before..]);
+        read
+    }
+}
+
+impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WatchedStream<T> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write(context, bytes);
+        self.note_write(written)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(context, pieces);
+        self.note_write(written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    /// hyper flushes only when its own buffers are empty, so success means that nothing waits.
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let flushed = Pin::new(&mut self.stream).poll_flush(context);
+        self.activity.set_blocked(!matches!(flushed, Poll::Ready(Ok(()))));
+        flushed
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+/// Ends the connection: nothing after such a request can be trusted to be another.
+#[derive(Debug, thiserror::Error)]
+#[error("the request's body is framed ambiguously")]
+pub struct AmbiguousFraming;
+
+/// What the last request means for the way that its connection ends.
+#[derive(Clone, Copy, Default)]
+pub struct LastRequest {
+    pub has_body: bool,
+    pub is_http10: bool,
+}
+
+pub struct WatchedService<S> {
+    service: S,
+    activity: Rc<Activity>,
+    pub last: Cell<LastRequest>,
+}
+
+impl<S> WatchedService<S> {
+    pub fn new(service: S, activity: Rc<Activity>) -> Self {
+        Self { service, activity, last: Cell::default() }
+    }
+}
+
+impl<S, B> hyper::service::Service<Request<Incoming>> for WatchedService<S>
+where
+    S: tower::Service<Request<Incoming>, Response = Response<B>, Error = Infallible> + Clone,
+{
+    type Response = Response<WatchedBody<B>>;
+    type Error = AmbiguousFraming;
+    type Future = Answer<S::Future>;
+
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        let head = self.activity.request_began();
+        let turn = Turn { activity: self.activity.clone(), waiting: false };
+        let (has_body, version) = (!request.body().is_end_stream(), request.version());
+        self.last.set(LastRequest { has_body, is_http10: version == Version::HTTP_10 });
+        let ambiguous = has_body && head.is_ambiguous(request.headers());
+        let response = (!ambiguous).then(|| self.service.clone().call(request));
+        Answer { response, turn: Some(turn), http1: version < Version::HTTP_2 }
+    }
+}
+
+/// One request, from its head until the last of its response has been handed to hyper.
+struct Turn {
+    activity: Rc<Activity>,
+    waiting: bool,
+}
+
+impl Turn {
+    fn set_waiting(&mut self, waiting: bool) {
+        match (std::mem::replace(&mut self.waiting, waiting), waiting) {
+            (false, true) => self.activity.wait_began(),
+            (true, false) => self.activity.wait_ended(),
+            _ => {}
+        }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.set_waiting(false);
+        self.activity.request_ended();
+    }
+}
+
+pin_project! {
+    pub struct Answer<F> {
+        #[pin]
+        response: Option<F>,
+        turn: Option<Turn>,
+        http1: bool,
+    }
+}
+
+impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for Answer<F> {
+    type Output = Result<Response<WatchedBody<B>>, AmbiguousFraming>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let (Some(response), Some(mut turn)) = (this.response.as_pin_mut(), this.turn.take())
+        else {
+            return Poll::Ready(Err(AmbiguousFraming));
+        };
+        let polled = response.poll(context);
+        turn.set_waiting(polled.is_pending());
+        let Poll::Ready(Ok(mut response)) = polled else {
+            *this.turn = Some(turn);
+            return Poll::Pending;
+        };
+        if *this.http1 && turn.activity.is_retiring() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        Poll::Ready(Ok(response.map(|body| WatchedBody { body, turn })))
+    }
+}
+
+pub struct WatchedBody<B> {
+    body: B,
+    turn: Turn,
+}
+
+impl<B: Body + Unpin> Body for WatchedBody<B> {
+    type Data = B::Data;
+    type Error = B::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+        let frame = Pin::new(&mut self.body).poll_frame(context);
+        self.turn.set_waiting(frame.is_pending());
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
