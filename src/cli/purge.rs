@@ -71,8 +71,7 @@ pub fn run(arguments: Arguments) -> Outcome {
         }
     };
     let nodes = &arguments.admin;
-    let outcomes =
-        stream::iter(nodes).map(|node| purge(node)).buffered(AT_ONCE).collect::<Vec<_>>();
+    let outcomes = stream::iter(nodes).map(purge).buffered(AT_ONCE).collect::<Vec<_>>();
 
     let mut missed = Vec::new();
     for (node, outcome) in nodes.iter().zip(server::runtime()?.block_on(outcomes)) {

@@ -6,9 +6,14 @@
 
 mod harness;
 
+mod admin;
+mod commands;
 mod fills;
 mod freshness;
 mod keys;
+mod lifecycle;
+mod limits;
+mod protocols;
 mod purges;
 mod quirks;
 mod randomised;

@@ -15,6 +15,7 @@ mod client;
 mod gate;
 mod object;
 mod origin;
+mod program;
 mod proxy;
 mod setup;
 mod wire;
@@ -27,6 +28,7 @@ pub use client::{Answer, Call, Connection};
 pub use gate::{Gate, eventually};
 pub use object::{Framing, Hold, Object, Ranges};
 pub use origin::{Origin, Resource};
+pub use program::{Program, run, tenure};
 pub use proxy::Proxy;
 pub use setup::Setup;
 

@@ -57,14 +57,41 @@ impl Proxy {
         self.setup.write(&self.path(CONFIG));
     }
 
+    pub fn id(&self) -> Pid {
+        Pid::from_child(&self.process.child)
+    }
+
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.process.child), signal).unwrap();
+        kill_process(self.id(), signal).unwrap();
+    }
+
+    /// Sends SIGHUP, and waits until the new settings hold.
+    #[track_caller]
+    pub fn reload(&self) {
+        let reloads = || self.log().iter().filter(|line| line.contains("reloaded")).count();
+        let before = reloads();
+        self.signal(Signal::HUP);
+        eventually("the settings are reloaded", || reloads() > before);
+    }
+
+    /// The rest of the log's line after `phrase`, once that has been written.
+    #[track_caller]
+    pub fn says(&self, phrase: &str) -> String {
+        let rest = || self.log().iter().find_map(|line| Some(line.split_once(phrase)?.1.into()));
+        eventually(&format!("the log says {phrase:?}"), || rest().is_some());
+        rest().unwrap()
     }
 
     /// Sends SIGTERM, and expects a clean exit.
     #[track_caller]
     pub fn stop(&mut self) {
         self.signal(Signal::TERM);
+        self.await_exit();
+    }
+
+    /// Expects a clean exit.
+    #[track_caller]
+    pub fn await_exit(&mut self) {
         let child = &mut self.process.child;
         eventually("the proxy exits", || child.try_wait().unwrap().is_some());
         assert!(child.wait().unwrap().success(), "the proxy did not exit cleanly");
