@@ -1,5 +1,6 @@
 //! The command line: one file a command.
 
+mod check;
 mod completions;
 mod demo;
 mod fetch;
@@ -36,6 +37,7 @@ struct Arguments {
 enum Command {
     Demo(demo::Arguments),
     Serve(serve::Arguments),
+    Check(check::Arguments),
     Purge(purge::Arguments),
     Inspect(inspect::Arguments),
     Warm(warm::Arguments),
@@ -51,6 +53,7 @@ pub fn run() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Demo(arguments) => demo::run(arguments),
         Command::Serve(arguments) => serve::run(arguments),
+        Command::Check(arguments) => check::run(arguments),
         Command::Purge(arguments) => purge::run(arguments),
         Command::Inspect(arguments) => inspect::run(arguments),
         Command::Warm(arguments) => warm::run(arguments),

@@ -7,6 +7,7 @@
 mod harness;
 
 mod admin;
+mod checking;
 mod commands;
 mod fills;
 mod freshness;

@@ -1,0 +1,111 @@
+//! `tenure check`
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use bytesize::ByteSize;
+use indicatif::HumanCount;
+
+use super::{Outcome, output};
+use crate::config::{Config, Device, Route};
+use crate::origin::Origins;
+use crate::telemetry::Metrics;
+use crate::{proxy, server};
+
+const EXAMPLES: &str = "\
+Examples:
+  tenure check --config tenure.yaml
+  tenure check --config /etc/tenure/tenure.yaml && systemctl reload tenure";
+
+/// Validate a configuration and show what it will take, changing nothing
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// The YAML settings
+    #[arg(short, long, value_name = "FILE", env = "TENURE_CONFIG")]
+    config: PathBuf,
+}
+
+pub fn run(Arguments { config: file }: Arguments) -> Outcome {
+    let (config, name) = (Config::load(&file)?, file.display());
+    server::check_certificates(&config).map_err(|error| format!("{name}: {error}"))?;
+    Origins::new(&config, &Metrics::new()).map_err(|error| format!("{name}: {error}"))?;
+
+    output::say(format_args!("{name} is valid."))?;
+    for (label, text) in summary(&config) {
+        output::say(format_args!("  {label:<10} {text}"))?;
+    }
+    // Not faults: the file may be meant for another machine.
+    for warning in
+        shortfalls(&config.storage.devices).into_iter().chain(missing_log_folder(&config))
+    {
+        output::complain(format_args!("warning: {warning}"));
+    }
+    Ok(())
+}
+
+fn summary(config: &Config) -> Vec<(&'static str, String)> {
+    let (plan, storage) = (proxy::plan(config), &config.storage);
+    let mut lines = Vec::new();
+    for listener in &config.listen {
+        let tls = if listener.tls.is_empty() { "" } else { " with TLS" };
+        lines.push(("Listen", format!("{}{tls}", listener.address)));
+    }
+    let token = if config.admin.token.is_some() { " with a token" } else { "" };
+    lines.push(("Admin", format!("{}{token}", config.admin.listen)));
+    lines.extend(config.routes.iter().map(|route| ("Route", describe(route, config))));
+    if config.partitions.len() > 1 {
+        for partition in &config.partitions {
+            let size = ByteSize((plan.disk_bytes as f64 * partition.share) as u64);
+            lines.push(("Partition", format!("{}, {size}", partition.name)));
+        }
+    }
+    for device in &storage.devices {
+        lines.push(("Device", format!("{}, {}", device.path.display(), ByteSize(device.size))));
+    }
+    let (index, tier) = (ByteSize(plan.index_bytes), ByteSize(storage.memory));
+    lines.extend([
+        ("Disk", ByteSize(plan.disk_bytes).to_string()),
+        ("Index", format!("{index} for {} entries", HumanCount(plan.entries))),
+        ("RAM", format!("{} for the index and a RAM tier of {tier}", index + tier)),
+    ]);
+    lines
+}
+
+fn describe(route: &Route, config: &Config) -> String {
+    let (host, prefix) = (route.host.as_deref(), route.prefix.as_deref());
+    let origin = &config.origins[route.origin];
+    let signed = if origin.s3.is_some() { ", signed" } else { "" };
+    format!("{}{} to {}{signed}", host.unwrap_or("*"), prefix.unwrap_or("/"), origin.name)
+}
+
+/// The file systems that have too little room for what their cache files do not yet take.
+fn shortfalls(devices: &[Device]) -> Vec<String> {
+    let mut needs: BTreeMap<u64, (&Path, u64)> = BTreeMap::new();
+    for device in devices {
+        let mut existing =
+            device.path.ancestors().filter_map(|path| Some((path, fs::metadata(path).ok()?)));
+        if let Some((path, found)) =
+            existing.next().filter(|(_, found)| found.is_file() || found.is_dir())
+        {
+            let taken = if found.is_file() { found.blocks() * 512 } else { 0 };
+            needs.entry(found.dev()).or_insert((path, 0)).1 += device.size.saturating_sub(taken);
+        }
+    }
+    let shortfall = |(path, need): (&Path, u64)| {
+        let room = rustix::fs::statvfs(path).ok()?;
+        let (need, free) = (ByteSize(need), ByteSize(room.f_bavail.saturating_mul(room.f_frsize)));
+        let path = path.display();
+        (need > free)
+            .then(|| format!("the cache needs {need} more at {path}, where {free} is free"))
+    };
+    needs.into_values().filter_map(shortfall).collect()
+}
+
+fn missing_log_folder(config: &Config) -> Option<String> {
+    let folder = config.access_log.as_ref()?.path.as_ref()?.parent()?;
+    (!folder.is_dir())
+        .then(|| format!("the access log's folder {} does not exist", folder.display()))
+}
