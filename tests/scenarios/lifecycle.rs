@@ -188,7 +188,7 @@ fn a_successor_that_fails_half_way_leaves_the_old_process_whole() {
     assert!(!proxy.get("/o").send().is_hit());
     proxy.get("/o").send().assert_hit();
 
-    fs::remove_file(proxy.path("foreign.dat")).unwrap();
+    proxy.reconfigure(|setup| setup.set("storage.devices", "[{path: cache.dat, size: 64MiB}]"));
     let _successor = take_over(&proxy);
     proxy.await_exit();
     proxy.get("/o").send().assert_whole(b"x").assert_hit();
