@@ -160,6 +160,8 @@ fn each_fault_names_its_line_key_and_cause() {
         ("admin:\n  listen: 0.0.0.0:9180", "line 6: admin.listen: ", "token"),
         ("admin: {token_file: absent}", "line 5: admin.token_file: ", "/etc/tenure/absent"),
         ("admin:\n\tlisten: a", "line 6: ", "not tabs"),
+        ("workers:2\n\npolicy: lru", "line 5: ", "space after the colon"),
+        ("workers:\u{a0}2\npolicy: lru", "line 5: ", "no-break space"),
         ("partitions:\n a: {share: 60%}\n b: {share: 50%}", "line 7: partitions.b.share: ", "110%"),
         ("partitions: {a: {share: 0.2}}", "line 5: partitions.a.share: ", "like 20%"),
         ("partitions: {a: {share: 100%}}", "line 4: routes[0].partition: ", "nothing"),
@@ -177,6 +179,8 @@ fn each_fault_names_its_line_key_and_cause() {
     ] {
         assert_fault(with(more), start, part);
     }
+    assert_fault(read(&format!("workers:2\n# a note\n{MINIMAL}")), "line 1: ", "after the colon");
+    assert_fault(read(&format!("```yaml\n{MINIMAL}```")), "line 1: ", "Markdown fence");
     assert_fault(read(""), "line 1: origins: ", "at least one");
     assert_fault(origin("{url: 'http://a:99999'}"), "line 3: origins.a.url: ", "port");
 }

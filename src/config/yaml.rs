@@ -48,6 +48,12 @@ fn pass(builder: Builder) -> Result<Node, ConfigError> {
     let tree = builder.deserialize(serde_path_to_error::Deserializer::new(yaml, &mut track));
     tree.map_err(|error| {
         let line = error.location().map(|location| location.line());
+        let before = builder.text.lines().take(line.unwrap_or(usize::MAX));
+        if let Some((line, cause)) =
+            before.zip(1..).find_map(|(text, line)| Some((line, slip(text)?)))
+        {
+            return ConfigError::new(format!("not valid YAML: {cause}")).at_line(Some(line));
+        }
         let written = line.and_then(|line| builder.text.lines().nth(line.saturating_sub(1)));
         let key = track.path().to_string();
         let key = key.trim_end_matches(['.', '?']);
@@ -58,12 +64,29 @@ fn pass(builder: Builder) -> Result<Node, ConfigError> {
     })
 }
 
-/// The usual reasons why a line that looks right is not YAML.
+/// Slips of typing and pasting, which the parser may notice only lines later.
+fn slip(line: &str) -> Option<&'static str> {
+    let content = line.split('#').next().unwrap_or_default().trim_start_matches(' ').trim_end();
+    let is_key =
+        |text: &str| !text.is_empty() && text.chars().all(|c| c.is_ascii_lowercase() || c == '_');
+    let runs_on = |rest: &str| !rest.is_empty() && !rest.starts_with([' ', '\t', '/']);
+    if content.starts_with('\t') {
+        Some("indent with spaces, not tabs")
+    } else if content.starts_with('\u{a0}') || content.contains(":\u{a0}") {
+        Some("the line holds a no-break space; type it again as a plain one")
+    } else if content.starts_with("```") {
+        Some("remove the Markdown fence")
+    } else if content.split_once(':').is_some_and(|(key, rest)| is_key(key) && runs_on(rest)) {
+        Some("put a space after the colon")
+    } else {
+        None
+    }
+}
+
+/// The usual reasons why a value that looks right is not YAML.
 fn hint(line: &str) -> Option<&'static str> {
     let has = |signs: &[&str]| signs.iter().any(|sign| line.contains(sign));
-    if line.trim_start_matches(' ').starts_with('\t') {
-        Some("indent with spaces, not tabs")
-    } else if has(&["${"]) {
+    if has(&["${"]) {
         Some("inside {} or [], put a value with ${NAME} in quotes")
     } else if has(&[" *", "[*", "]:", ": -", ": @", ": %"]) {
         Some("put a value that starts with *, [, -, @ or % in quotes")
