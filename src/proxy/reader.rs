@@ -65,6 +65,7 @@ impl Reader {
         let blocks = spans
             .iter()
             .flat_map(|span| BlockNumber::covering(span).map(move |block| (span, block)));
+        let can_fill = self.head.joinable && !self.visit.wishes.only_if_cached;
         let mut survey = Survey::Stored;
         for (span, block) in blocks.take(SURVEYED_BLOCKS) {
             let wanted = span.start.max(block.start())..span.end;
@@ -74,12 +75,12 @@ impl Reader {
                 .is_some_and(|following| following.follower.will_bring(wanted.start))
             {
                 // Any further hole can be filled when its turn comes, or else must be known now.
-                if self.head.joinable {
+                if can_fill {
                     break;
                 }
             } else if !self.visit.cache().has_block(self.visit.place.partition, &self.head, block) {
                 if self.following.is_some() {
-                    return if self.head.joinable { Ok(survey) } else { Err(Setback::Incomplete) };
+                    return if can_fill { Ok(survey) } else { Err(Setback::Incomplete) };
                 }
                 self.follow(wanted, false)?;
                 if let Some(Following { follower, joined }) = &self.following {

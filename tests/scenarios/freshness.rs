@@ -173,11 +173,15 @@ fn a_client_cannot_force_origin_traffic_unless_the_route_allows_it() {
 
 #[test]
 fn only_if_cached_never_reaches_the_origin() {
-    let (proxy, object) = serving(Object::random(MIB));
+    let gate = Gate::default();
+    let hold = Some(Hold::Byte(1000, gate.clone()));
+    let (proxy, object) = serving(Object { hold, ..Object::random(MIB) });
     let offline = || proxy.get("/o").header("Cache-Control", "only-if-cached");
     assert_eq!(offline().send().status, 504);
     proxy.get("/o").range("0-9").send();
-    offline().range("0-9").send().assert_part(&object.body(), 0..10);
+    assert_eq!(offline().send().status, 504, "the running fill brings only the first block");
+    gate.open();
+    offline().span(0..BLOCK).send().assert_part(&object.body(), 0..BLOCK);
     assert_eq!(offline().send().status, 504);
     assert_eq!(object.requests().len(), 1);
 }

@@ -5,7 +5,7 @@ use crate::harness::*;
 /// A proxy that holds only the first block of `object`.
 fn partly_stored(object: Object) -> (Proxy, Resource) {
     let (proxy, object) = serving(object);
-    proxy.get("/o").range("0-99").send().assert_part(&object.body(), 0..100);
+    proxy.get("/o").span(0..BLOCK).send().assert_part(&object.body(), 0..BLOCK);
     (proxy, object)
 }
 

@@ -33,7 +33,9 @@ fn every_form_of_range_is_served_cold_and_warm() {
     ] {
         let call = proxy.get(&format!("/o?{range}")).range(range);
         call.clone().send().assert_part(&object.body(), span.clone());
-        call.send().assert_part(&object.body(), span).assert_hit();
+        let asked = object.requests().len();
+        call.send().assert_part(&object.body(), span);
+        assert_eq!(object.requests().len(), asked, "{range} was not kept");
     }
 }
 

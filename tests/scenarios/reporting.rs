@@ -13,7 +13,7 @@ fn cache_status_and_the_metrics_follow_an_object_through_its_life() {
         assert_eq!(call.send().cache_status(), status);
         eventually(&format!("a {result} is counted"), || count() == before + 1.0);
     };
-    let start = || proxy.get("/o").range("0-9");
+    let start = || proxy.get("/o").span(0..BLOCK);
     expect(start(), "tenure; fwd=uri-miss", "miss");
     proxy.settle();
     // The first read of a record may find it on its way to the device, or already there.
@@ -62,7 +62,7 @@ fn response_bytes_are_counted_by_where_they_came_from() {
 #[test]
 fn inspect_shows_freshness_and_which_bytes_are_stored() {
     let (proxy, object) = serving(Object::random(MIB).with("Vary", "Flavour"));
-    proxy.get("/o").range("0-9,600000-").send();
+    proxy.get("/o").range("0-262143,600000-").send();
     let report = proxy.inspect("/o");
     let variant = &report["variants"][0];
     assert_eq!(report["stored"], true);

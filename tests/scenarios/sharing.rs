@@ -124,7 +124,7 @@ fn a_read_only_route_reads_the_cache_and_adds_nothing() {
     let routes = "[{host: backup.test, origin: main, read_only: true}, {origin: main}]";
     let proxy = Setup::new(&origin).set("routes", routes).start();
     proxy.get("/stored").send();
-    proxy.get("/partly").range("0-9").send();
+    proxy.get("/partly").span(0..BLOCK).send();
 
     let back_up = |path| proxy.get(path).header("Host", "backup.test").send();
     back_up("/stored").assert_whole(&stored.body()).assert_hit();
