@@ -1,9 +1,12 @@
 //! Blocking calls that may never return, because a drive can hang for good.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 /// How long a device is waited for.
 #[derive(Clone, Copy)]
@@ -24,21 +27,25 @@ impl Default for Patience {
 
 /// A call in progress on a thread of its own, which is left behind if it takes too long.
 pub struct Call<T> {
-    result: io::Result<Receiver<T>>,
+    result: Receiver<T>,
     started: Instant,
 }
 
 impl<T: Send + 'static> Call<T> {
     pub fn start(call: impl FnOnce() -> T + Send + 'static) -> Self {
-        let (sender, receiver) = mpsc::sync_channel(1);
-        let thread = thread::Builder::new().name("tenure-device".into());
-        let spawned = thread.spawn(move || _ = sender.send(call()));
-        Self { result: spawned.map(|_| receiver), started: Instant::now() }
+        let (sender, result) = mpsc::sync_channel(1);
+        let job = Arc::new(Mutex::new(Some(move || _ = sender.send(call()))));
+        let run = move || _ = job.lock().take().map(|job| job());
+        // Having no thread to spare is no fault of the device, so the call is made without a deadline.
+        if thread::Builder::new().name("tenure-device".into()).spawn(run.clone()).is_err() {
+            run();
+        }
+        Self { result, started: Instant::now() }
     }
 
     /// Waits until `patience` after the call began.
     pub fn finish(self, patience: Duration) -> io::Result<T> {
-        let receiver = self.result?;
+        let receiver = self.result;
         let result = receiver.recv_timeout(patience.saturating_sub(self.started.elapsed()));
         // The time may have passed while the whole process was stopped, which is no fault of the disk.
         result.or_else(|_| receiver.recv_timeout(patience / 16)).map_err(|_| hung(patience))

@@ -314,7 +314,7 @@ impl Medium for Opened {
         Ok(self.begin()?.size)
     }
 
-    fn resize(&self, size: u64) -> io::Result<()> {
+    fn occupy(&self, size: u64) -> io::Result<()> {
         let state = &mut *self.begin()?;
         state.size = size;
         state.unsynced.retain(|(offset, _)| *offset < size);

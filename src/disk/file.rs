@@ -1,15 +1,19 @@
 //! Files and raw block devices as media.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{DirBuilderExt, FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{
+    DirBuilderExt, FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt,
+};
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use bytesize::ByteSize;
 use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 
 use super::PAGE_SIZE;
 use super::buffer::Buffer;
@@ -97,6 +101,26 @@ impl FileMedium {
         let is_on_ext4_journal = !is_block_device && is_on_ext4_journal(&file);
         Ok(Self { file, lock, is_block_device, is_on_ext4_journal })
     }
+
+    /// Reserves space without writing it. The first write to each extent then costs the file system
+    /// a conversion, but writing zeros instead would cost a whole drive write and minutes at start.
+    fn reserve(&self, size: u64, held: u64) -> io::Result<()> {
+        if held >= size {
+            return Ok(());
+        }
+        // A reservation that fails takes all the free space first, starving other programs.
+        let space = rustix::fs::fstatvfs(&self.file)?;
+        let free = space.f_bavail.saturating_mul(space.f_frsize);
+        if space.f_blocks > 0 && free < size - held {
+            let (needed, free) = (ByteSize(size - held), ByteSize(free));
+            let cause = format!("it needs {needed} more, and its file system has {free} free");
+            return Err(io::Error::new(ErrorKind::StorageFull, cause));
+        }
+        match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, size) {
+            Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
 }
 
 /// A missing drive must not turn into a huge file in the kernel's memory, and a link to nowhere is
@@ -172,25 +196,24 @@ impl Medium for FileMedium {
         (&self.lock).seek(SeekFrom::End(0))
     }
 
-    /// Space is reserved but not written. A first write to each extent then costs the file system a
-    /// conversion, but writing zeros instead would cost a whole drive write and minutes at start.
-    fn resize(&self, size: u64) -> io::Result<()> {
-        let before = self.size()?;
-        if self.is_block_device || before == size {
+    fn occupy(&self, size: u64) -> io::Result<()> {
+        if self.is_block_device {
             return Ok(());
         }
-        if before > size {
-            return self.file.set_len(size);
+        // A write past this limit would end the process with a signal.
+        if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < size) {
+            return Err(io::Error::other("its size is above this process's file size limit"));
         }
-        // A reservation that fails takes all the free space first, starving other programs.
-        let space = rustix::fs::fstatvfs(&self.file)?;
-        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < size - before {
-            return Err(Errno::NOSPC.into());
+        let before = self.file.metadata()?;
+        if before.mode() & 0o077 != 0 {
+            // Someone else's file is theirs to protect.
+            _ = self.file.set_permissions(Permissions::from_mode(0o600));
         }
-        match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), before, size - before) {
-            Ok(()) => Ok(()),
-            Err(Errno::OPNOTSUPP | Errno::NOSYS) => self.file.set_len(size),
-            Err(error) => self.file.set_len(before).and(Err(error.into())),
+        match self.reserve(size, before.blocks() * 512) {
+            Err(cause) if before.len() < size => self.file.set_len(before.len()).and(Err(cause)),
+            // A file that is long enough but sparse, or compressed, serves until a write fails.
+            _ if before.len() == size => Ok(()),
+            _ => self.file.set_len(size),
         }
     }
 

@@ -18,8 +18,8 @@ pub trait Medium: Send + Sync {
 
     fn size(&self) -> io::Result<u64>;
 
-    /// Makes exactly `size` bytes ours. A block device has them already.
-    fn resize(&self, size: u64) -> io::Result<()>;
+    /// Makes exactly `size` bytes ours, and private. A block device has them already.
+    fn occupy(&self, size: u64) -> io::Result<()>;
 
     /// Lets another process open it.
     fn unlock(&self);

@@ -112,7 +112,7 @@ impl Opening {
             // In this order a crash leaves either superblock with a whole journal under it.
             let call = Call::start(move || {
                 usable?;
-                medium.resize(layout.size())?;
+                medium.occupy(layout.size())?;
                 let log = Log::begin(&*medium, &next, &journal, &snapshot)?;
                 next.write(&*medium, trusted_copy).map(|()| log)
             });

@@ -199,7 +199,7 @@ fn enrol(device: Inspected, set: Set, metrics: &Metrics) -> Result<Member, Unusa
         roster: 0,
         journal_generation: 0,
     };
-    medium.resize(layout.size())?;
+    medium.occupy(layout.size())?;
     superblock.write(&*medium, 1)?;
     // An older superblock in the second copy would outrank this one.
     medium.sync()?;

@@ -63,6 +63,8 @@ struct Flight {
 struct Operation {
     offset: u64,
     vectors: Range<usize>,
+    /// The device's queue was full. From a kernel thread it waits its turn, and does not spin.
+    was_put_off: bool,
 }
 
 impl Ring {
@@ -141,6 +143,7 @@ impl Ring {
         {
             if let Some(flight) = &self.flights[slot] {
                 let flags = match flight.transfer {
+                    _ if flight.operations[position].was_put_off => Flags::ASYNC,
                     Transfer::Read { .. } => Flags::empty(),
                     Transfer::Write(_) => self.write_flags[flight.device.index()],
                 };
@@ -189,7 +192,7 @@ impl Flight {
         let (mut operations, mut vectors) = (SmallVec::new(), SmallVec::new());
         let vector = |start: *mut u8, iov_len| libc::iovec { iov_base: start.cast(), iov_len };
         let mut add = |start: Page, vectors| {
-            operations.push(Operation { offset: start.offset(), vectors });
+            operations.push(Operation { offset: start.offset(), vectors, was_put_off: false });
         };
         match &mut transfer {
             Transfer::Read { buffer, runs } => {
@@ -213,7 +216,7 @@ impl Flight {
     }
 
     fn entry(&self, position: usize) -> Entry {
-        let Operation { offset, vectors } = &self.operations[position];
+        let Operation { offset, vectors, .. } = &self.operations[position];
         let file = types::Fixed(self.device.0.into());
         match (&self.transfer, &self.vectors[vectors.clone()]) {
             (Transfer::Read { .. }, [one, ..]) => {
@@ -235,6 +238,10 @@ impl Flight {
         let operation = &mut self.operations[position];
         match usize::try_from(result) {
             Err(_) if result == -libc::EINTR => return false,
+            Err(_) if result == -libc::EAGAIN && !operation.was_put_off => {
+                operation.was_put_off = true;
+                return false;
+            }
             Err(_) => self.result = Err(io::Error::from_raw_os_error(-result)),
             Ok(0) => self.result = Err(ended_early()),
             Ok(mut bytes) => {

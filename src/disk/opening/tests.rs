@@ -1,5 +1,5 @@
 use std::fs;
-use std::os::unix::fs::{FileExt, MetadataExt, symlink};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::time::Duration;
 
@@ -47,12 +47,17 @@ fn checkpointed_sizes(opening: &Opening) -> Vec<u64> {
 }
 
 #[test]
-fn a_new_file_is_private_and_has_its_space_reserved() {
-    let rig = files(&[SMALL + 100]);
+fn a_file_is_private_and_has_its_space_reserved_whoever_made_it() {
+    let rig = files(&[SMALL + 100; 3]);
+    put(path(&rig, 1), &[0], SMALL - 1);
+    put(path(&rig, 2), &[0], 5 * SMALL);
+    fs::set_permissions(path(&rig, 1), fs::Permissions::from_mode(0o644)).unwrap();
     assert_eq!(rig.open().last_run(), None);
-    let metadata = fs::metadata(path(&rig, 0)).unwrap();
-    assert_eq!((metadata.mode() & 0o777, metadata.len()), (0o600, SMALL));
-    assert!(metadata.blocks() * 512 >= SMALL);
+    for device in 0..3 {
+        let metadata = fs::metadata(path(&rig, device)).unwrap();
+        assert_eq!((metadata.mode() & 0o777, metadata.len()), (0o600, SMALL));
+        assert!(metadata.blocks() * 512 >= SMALL);
+    }
 }
 
 #[test]

@@ -2,8 +2,9 @@ use std::thread;
 
 use super::*;
 use crate::config::Io;
+use crate::disk::buffer::Buffer;
 use crate::disk::rig::*;
-use crate::disk::{DiskError, PAGE_SIZE, Placement};
+use crate::disk::{Array, DiskError, PAGE_SIZE, Placement, Run, Runs};
 
 /// Runs `scenario` on a thread where one system call fails, as it does in a container.
 fn with_denied(call: libc::c_long, scenario: impl FnOnce() + Send) {
@@ -26,7 +27,7 @@ fn with_denied(call: libc::c_long, scenario: impl FnOnce() + Send) {
     thread::scope(|scope| _ = scope.spawn(denied));
 }
 
-fn assert_works_on_threads(rig: &Rig, array: &Arc<crate::disk::Array>) {
+fn assert_works_on_threads(rig: &Rig, array: &Arc<Array>) {
     let runs = runs(&array.devices()[0], &[(0, 2)]);
     on_worker(async {
         let engine = array.engine();
@@ -74,11 +75,19 @@ fn a_short_write_goes_on_from_the_byte_it_reached() {
     let page = PAGE_SIZE as i32;
 
     assert!(!flight.advance(0, -libc::EINTR) && !flight.advance(0, 3 * page));
-    let Operation { offset, vectors } = &flight.operations[0];
+    let Operation { offset, vectors, .. } = &flight.operations[0];
     assert_eq!((*offset, vectors.clone()), (device.data().start.plus(3).offset(), 1..3));
     let (next, rest) = (flight.vectors[1], &batch[1].record.image()[PAGE_SIZE..]);
     assert_eq!((next.iov_base.addr(), next.iov_len), (rest.as_ptr().addr(), rest.len()));
 
     assert!(!flight.advance(0, page) && flight.advance(0, 2 * page));
     assert!(flight.unfinished == 0 && flight.result.is_ok());
+}
+
+#[test]
+fn an_operation_that_is_put_off_is_tried_once_more() {
+    let runs = Runs::from_slice(&[Run { start: Page(200), pages: 1 }]);
+    let mut flight = Flight::new(FIRST, Transfer::Read { buffer: Buffer::zeroed(1), runs });
+    assert!(!flight.advance(0, -libc::EAGAIN) && flight.result.is_ok());
+    assert!(flight.advance(0, -libc::EAGAIN) && flight.result.is_err());
 }
