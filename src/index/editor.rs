@@ -147,8 +147,7 @@ impl Editor {
         let table = self.table.clone();
         let last = (0..table.slots()).rfind(|&slot| table.entry(slot).is_some());
         let extent = last.map_or(0, |slot| slot + 1);
-        table.buckets.iter().for_each(|bucket| bucket.store(0, Release));
-        self.set(FREED, 0);
+        self.forget_chains();
         self.set(UNTOUCHED, extent);
         let mut occupied = 0;
         for slot in (0..extent).rev() {
@@ -165,6 +164,12 @@ impl Editor {
             }
         }
         self.set(OCCUPIED, occupied);
+    }
+
+    /// The first step of [`Self::relink`].
+    pub fn forget_chains(&mut self) {
+        self.table.buckets.iter().for_each(|bucket| bucket.store(0, Release));
+        self.set(FREED, 0);
     }
 
     /// Empties the extra slots that belong to no record, as a kill may leave them.

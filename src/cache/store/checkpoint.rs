@@ -18,7 +18,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::Store;
 use super::shard::Shard;
 use super::slots::Memory;
-use crate::disk::{CheckpointWriter, DeviceNumber};
+use crate::disk::{CheckpointWriter, DeviceNumber, Mark};
 use crate::index::{Entry, Fingerprint, Place, Places};
 
 /// Slots read under one taking of the lock: some tens of microseconds.
@@ -134,8 +134,9 @@ impl Output<'_> {
 }
 
 impl Store {
-    /// Writes a checkpoint to every device that works, unless it is abandoned on the way.
-    pub(super) fn checkpoint(&self, is_abandoned: impl Fn() -> bool) {
+    /// Writes a checkpoint to every device that works, unless it is abandoned on the way. Gives
+    /// the mark up to which they all cover the journal.
+    pub(super) fn checkpoint(&self, is_abandoned: impl Fn() -> bool) -> Option<Mark> {
         let _only_one = self.checkpointing.lock();
         let (devices, journal) = (self.space.array.devices(), self.space.array.journal());
         let (mark, tried) = (journal.mark(), self.space.working());
@@ -145,9 +146,10 @@ impl Store {
         for partition in &self.partitions {
             let id = PartitionId::of(&partition.name);
             for shard in &self.shards[partition.shards.clone()] {
-                if is_abandoned() || self.save(shard, id, &mut outputs).is_none() {
-                    return;
+                if is_abandoned() {
+                    return None;
                 }
+                self.save(shard, id, &mut outputs)?;
             }
             outputs.iter_mut().for_each(|output| output.end_group(id));
         }
@@ -161,10 +163,7 @@ impl Store {
                 is_everywhere &= !device.is_up();
             }
         }
-        // Retiring voids the older checkpoints and those of absent devices, so it waits for need.
-        if is_everywhere && journal.wants_checkpoint() {
-            journal.retire(mark);
-        }
+        is_everywhere.then_some(mark)
     }
 
     fn save(

@@ -34,10 +34,14 @@ impl Keeper {
                     store.survey();
                 }
                 let is_due = last.elapsed() >= interval && !store.keeper.unchanged.load(Relaxed);
-                let is_wanted = store.space.array.journal().wants_checkpoint();
+                let journal = store.space.array.journal();
+                let is_wanted = journal.wants_checkpoint();
                 if std::mem::take(&mut at_once) || is_due || is_wanted {
                     store.keeper.unchanged.store(true, Relaxed);
-                    store.checkpoint(|| store.keeper.is_stopping());
+                    let covered = store.checkpoint(|| store.keeper.is_stopping());
+                    // Retiring voids the older checkpoints, an absent device's too, so it waits
+                    // until the journal needs the room.
+                    covered.filter(|_| is_wanted).inspect(|&mark| journal.retire(mark));
                     last = Instant::now();
                 }
                 drop(store);

@@ -20,6 +20,8 @@ mod shard;
 mod slots;
 mod space;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod waiting;
 mod worker;
 mod writer;

@@ -1,0 +1,225 @@
+//! A cache in a temporary folder, and the ways to fill it, stop it and look into it.
+
+mod crashes;
+mod damage;
+mod filling;
+mod purges;
+mod records;
+mod restarts;
+
+use std::ops::{Deref, Range};
+use std::path::PathBuf;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tempfile::TempDir;
+
+use super::*;
+use crate::config::{self, Io};
+use crate::disk::fake::FakeDisk;
+
+const KIB: usize = 1 << 10;
+const MIB: u64 = 1 << 20;
+
+fn run<T>(test: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    tokio::task::LocalSet::new().block_on(&runtime, test)
+}
+
+/// Objects are far enough apart that no URL purge covers two.
+fn head(object: u64) -> RecordKey {
+    RecordKey { object: u128::from(object) * u128::from(HEADS_OF_A_URL), block: 0, version: 0 }
+}
+
+/// Bytes that differ with `seed`.
+fn body(seed: u64, length: usize) -> Bytes {
+    const STARTS: usize = 65_521;
+    static NOISE: LazyLock<Bytes> = LazyLock::new(|| {
+        let mut noise = vec![0; STARTS + Record::MAX_BODY];
+        fastrand::Rng::with_seed(1).fill(&mut noise);
+        noise.into()
+    });
+    NOISE.slice(seed as usize % STARTS..).slice(..length)
+}
+
+struct Setup {
+    folder: TempDir,
+    config: Config,
+    /// None for real files.
+    fakes: Vec<FakeDisk>,
+}
+
+impl Setup {
+    /// On files of these sizes in MiB.
+    fn new(sizes: &[u64]) -> Self {
+        let folder = TempDir::new().unwrap();
+        let mut config = Config::for_origin("http://127.0.0.1:9", None, Some(folder.path()), None).unwrap();
+        config.storage.devices.clear();
+        config.storage.memory = 8 * MIB;
+        config.storage.shared_memory = Some(folder.path().join("shm"));
+        let mut setup = Self { folder, config, fakes: Vec::new() };
+        sizes.iter().for_each(|&size| setup.add_device(size));
+        setup
+    }
+
+    fn on_fakes(sizes: &[u64], seed: u64) -> Self {
+        let mut setup = Self::new(sizes);
+        setup.config.storage.io = Io::Threads;
+        setup.fakes = (0..sizes.len() as u64).map(|number| FakeDisk::new(seed * 64 + number)).collect();
+        setup
+    }
+
+    fn add_device(&mut self, size: u64) {
+        let devices = &mut self.config.storage.devices;
+        let path = self.folder.path().join(format!("{}.dat", devices.len()));
+        devices.push(config::Device { path, size: size * MIB, overwrite: false });
+    }
+
+    /// Takes the share from the default partition.
+    fn add_partition(&mut self, name: &str, share: f64) {
+        self.config.partitions[0].share -= share;
+        self.config.partitions.push(config::Partition { name: name.into(), share, policy: PolicyKind::Generational });
+    }
+
+    fn try_open(&self) -> Result<Running, StoreError> {
+        let metrics = Metrics::new();
+        let opening = match &self.fakes[..] {
+            [] => Opening::new(&self.config.storage, &metrics),
+            fakes => Opening::on_fakes(&self.config.storage, fakes, &metrics),
+        };
+        let store = Store::start(opening?, &self.config, &metrics)?;
+        Ok(Running { worker: store.worker(), store, metrics })
+    }
+
+    fn open(&self) -> Running {
+        self.try_open().unwrap()
+    }
+
+    fn index(&self) -> PathBuf {
+        self.folder.path().join("shm/tenure.index")
+    }
+
+    fn lose_shared_memory(&self) {
+        std::fs::remove_file(self.index()).unwrap();
+    }
+}
+
+struct Running {
+    store: Arc<Store>,
+    worker: StoreWorker,
+    metrics: Metrics,
+}
+
+impl Deref for Running {
+    type Target = StoreWorker;
+
+    fn deref(&self) -> &StoreWorker {
+        &self.worker
+    }
+}
+
+impl Drop for Running {
+    /// As a kill does, it leaves everything as it is.
+    fn drop(&mut self) {
+        self.store.gate.close(Duration::ZERO);
+        self.store.keeper.stop();
+        self.store.let_go();
+    }
+}
+
+impl Running {
+    fn put(&self, partition: usize, object: u64, length: usize) -> Option<Ticket> {
+        self.insert(partition, self.record(head(object), &[body(object, length)], b"head"))
+    }
+
+    async fn fill_partition(&self, partition: usize, objects: Range<u64>, length: impl Fn(u64) -> usize) {
+        for object in objects {
+            if !self.store.has_room_in_ram() {
+                self.settle().await;
+            }
+            assert!(self.put(partition, object, length(object)).is_some());
+        }
+        self.settle().await;
+    }
+
+    async fn fill(&self, objects: Range<u64>, length: usize) {
+        self.fill_partition(0, objects, |_| length).await;
+    }
+
+    /// Waits for the survey and for every write that is due.
+    async fn settle(&self) {
+        self.store.surveyed.wait().await;
+        self.drain().await;
+        while !self.is_idle() {
+            self.drain().await;
+        }
+    }
+
+    async fn get(&self, partition: usize, key: &RecordKey) -> Option<Record> {
+        self.read(self.find(partition, key)?, key).await
+    }
+
+    /// How many of the objects can be read. Whatever is read must be right.
+    async fn hits_in(&self, partition: usize, objects: Range<u64>) -> u64 {
+        let mut hits = 0;
+        for object in objects {
+            if let Some(record) = self.get(partition, &head(object)).await {
+                assert!(record.body() == body(object, record.body().len()) && record.head() == b"head");
+                hits += 1;
+            }
+        }
+        hits
+    }
+
+    async fn hits(&self, objects: Range<u64>) -> u64 {
+        self.hits_in(0, objects).await
+    }
+
+    fn touch_all(&self, objects: Range<u64>) {
+        objects.filter_map(|object| self.find(0, &head(object))).for_each(|ticket| self.touch(ticket));
+    }
+
+    fn standing(&self, ticket: Ticket) -> u8 {
+        let mut shard = self.store.shard(ticket).lock(&self.store).unwrap();
+        shard.guarded.memory.unbounded_policy().standing(ticket.insertion.slot)
+    }
+
+    async fn purge(&self, object: u64, stamp: u64) -> Result<(), NotDurable> {
+        let hash = head(object).object as u64;
+        self.remove_url(hash);
+        self.store.journal(Purge { scope: Scope::Url, hash, soft: false, stamp }).await
+    }
+
+    fn checkpoint_and_retire(&self) {
+        self.store.checkpoint(|| false).inspect(|&mark| self.store.space.array.journal().retire(mark));
+    }
+
+    async fn close(self) {
+        self.settle().await;
+        self.store.close();
+    }
+
+    /// The sum of the series whose text starts so.
+    fn metric(&self, start: &str) -> f64 {
+        let text = self.metrics.render();
+        let lines: Vec<_> = text.lines().filter(|line| line.starts_with(start)).collect();
+        assert!(!lines.is_empty(), "no {start}");
+        lines.iter().map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+
+    /// Checks that every page and every byte of RAM in use belongs to an entry, and the reverse.
+    async fn audit(&self) {
+        self.settle().await;
+        let (mut on_disk, mut in_ram) = (0, 0);
+        for shard in &self.store.shards {
+            let mut locked = shard.lock(&self.store).unwrap();
+            assert!(locked.slots().editor.is_sound() && locked.guarded.memory.unbounded_policy().verify());
+            for entry in (0..locked.slots().editor.extent()).filter_map(|slot| shard.table.entry(slot)) {
+                *(if entry.place.is_waiting() { &mut in_ram } else { &mut on_disk }) += entry.place.pages();
+            }
+        }
+        assert_eq!(self.store.space.used_pages(), on_disk);
+        assert_eq!(self.store.held_bytes(), in_ram * PAGE_SIZE as u64);
+    }
+}
