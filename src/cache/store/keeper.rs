@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, SyncSender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,8 @@ const TICK: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Keeper {
-    thread: Mutex<Option<JoinHandle<()>>>,
+    /// With the channel that wakes it.
+    thread: Mutex<Option<(JoinHandle<()>, SyncSender<()>)>>,
     stopping: AtomicBool,
     /// Whether the last checkpoint is as good as a new one. An idle cache then spares its flash.
     unchanged: AtomicBool,
@@ -24,7 +26,7 @@ pub struct Keeper {
 impl Keeper {
     /// With `at_once`, the devices have no checkpoint worth relying on.
     pub fn start(store: &Arc<Store>, interval: Duration, mut at_once: bool) -> io::Result<()> {
-        let kept = Arc::downgrade(store);
+        let (kept, (wake, woken)) = (Arc::downgrade(store), mpsc::sync_channel(1));
         let (mut last, mut surveyed) = (Instant::now(), None);
         let thread = thread::Builder::new().name("tenure-store".into()).spawn(move || {
             while let Some(store) = kept.upgrade().filter(|store| !store.keeper.is_stopping()) {
@@ -45,10 +47,10 @@ impl Keeper {
                     last = Instant::now();
                 }
                 drop(store);
-                thread::park_timeout(TICK.min(interval));
+                _ = woken.recv_timeout(TICK.min(interval));
             }
         })?;
-        *store.keeper.thread.lock() = Some(thread);
+        *store.keeper.thread.lock() = Some((thread, wake));
         Ok(())
     }
 
@@ -59,15 +61,15 @@ impl Keeper {
     }
 
     pub fn wake(&self) {
-        self.thread.lock().iter().for_each(|thread| thread.thread().unpark());
+        self.thread.lock().iter().for_each(|(_, wake)| _ = wake.try_send(()));
     }
 
     /// Abandons a checkpoint in progress, and waits for the thread.
     pub fn stop(&self) {
         self.stopping.store(true, Relaxed);
         let thread = self.thread.lock().take();
-        if let Some(thread) = thread {
-            thread.thread().unpark();
+        if let Some((thread, wake)) = thread {
+            drop(wake);
             _ = thread.join();
         }
     }

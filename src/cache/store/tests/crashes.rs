@@ -45,10 +45,14 @@ impl World {
         let fetched = u64::from_le_bytes(record.head().try_into().unwrap());
         assert!(record.key() == head(object) && record.body() == edition(fetched), "wrong bytes");
         let covers = |purge: &Purge| {
-            purge.stamp > fetched && (purge.scope == Scope::All || u128::from(purge.hash) == head(object).object)
+            purge.stamp > fetched
+                && (purge.scope == Scope::All || u128::from(purge.hash) == head(object).object)
         };
         if !cache.store.purges().iter().any(covers) {
-            assert!(self.purged.get(&object).is_none_or(|&purged| fetched > purged), "a purge came undone");
+            assert!(
+                self.purged.get(&object).is_none_or(|&purged| fetched > purged),
+                "a purge came undone"
+            );
             cache.touch_all(object..object + 1);
             self.served += 1;
         }
@@ -88,10 +92,23 @@ impl World {
 async fn lives(seed: u64) -> u64 {
     let (mut random, mut world) = (Rng::with_seed(seed), World::default());
     let mut setup = Setup::on_fakes(&[2, 2], seed);
-    let policies = [PolicyKind::Generational, PolicyKind::Lru, PolicyKind::Clock, PolicyKind::TwoQueue, PolicyKind::TinyLfu];
+    let policies = [
+        PolicyKind::Generational,
+        PolicyKind::Lru,
+        PolicyKind::Clock,
+        PolicyKind::TwoQueue,
+        PolicyKind::TinyLfu,
+    ];
     let is_honest = random.bool();
     let lies = if is_honest { 0.0 } else { 0.04 };
-    let faults = Faults { tear: lies, drop: lies, corrupt: lies, error: lies / 4.0, delay: 0.02, short: 0.05 };
+    let faults = Faults {
+        tear: lies,
+        drop: lies,
+        corrupt: lies,
+        error: lies / 4.0,
+        delay: 0.02,
+        short: 0.05,
+    };
     let (mut cache, mut survivors) = (setup.open(), 0);
     for _ in 0..LIVES {
         setup.fakes[1].set_faults(faults);
@@ -99,7 +116,11 @@ async fn lives(seed: u64) -> u64 {
         world.live(&cache, &setup, &mut random, is_honest).await;
 
         let is_power_cut = random.bool();
-        setup.fakes.iter().for_each(if is_power_cut { FakeDisk::power_cut } else { FakeDisk::kill });
+        setup.fakes.iter().for_each(if is_power_cut {
+            FakeDisk::power_cut
+        } else {
+            FakeDisk::kill
+        });
         drop(cache);
         if is_power_cut {
             setup.lose_shared_memory();
@@ -129,7 +150,8 @@ async fn lives(seed: u64) -> u64 {
 
 #[test]
 fn no_crash_gives_a_wrong_byte_leaks_a_page_or_undoes_a_purge() {
-    let seeds = std::env::var("TENURE_CRASH_SEEDS").map_or(QUICK_SEEDS, |seeds| seeds.parse().unwrap());
+    let seeds =
+        std::env::var("TENURE_CRASH_SEEDS").map_or(QUICK_SEEDS, |seeds| seeds.parse().unwrap());
     let mut survivors = 0;
     for seed in 0..seeds {
         let outcome = std::panic::catch_unwind(|| run(lives(seed)));

@@ -33,7 +33,8 @@ fn an_older_head_in_the_same_pages_is_not_taken_for_one_whose_write_was_lost() {
         let place = |ticket| cache.store.place(ticket).unwrap().run();
         let first = place(cache.find(0, &head(0)).unwrap());
         loop {
-            let ticket = cache.insert(0, cache.record(head(0), &[body(9, 200 * KIB)], b"next")).unwrap();
+            let ticket =
+                cache.insert(0, cache.record(head(0), &[body(9, 200 * KIB)], b"next")).unwrap();
             cache.settle().await;
             if place(ticket) == first {
                 return assert!(cache.read(ticket, &head(0)).await.is_none());
@@ -91,10 +92,8 @@ fn a_shard_left_in_mid_change_is_whole_before_the_first_read() {
 
 #[test]
 fn an_index_cut_short_or_of_another_format_gives_way_to_the_checkpoints() {
-    let damages: [fn(&File); 2] = [
-        |index| index.set_len(5000).unwrap(),
-        |index| index.write_all_at(&[9], 8).unwrap(),
-    ];
+    let damages: [fn(&File); 2] =
+        [|index| index.set_len(5000).unwrap(), |index| index.write_all_at(&[9], 8).unwrap()];
     run(async {
         let setup = Setup::on_fakes(&[4], 0);
         let cache = setup.open();
@@ -122,7 +121,9 @@ fn damage_to_a_checkpoint_or_to_the_superblocks_costs_only_that_device() {
             cache.close().await;
             let path = &setup.config.storage.devices[0].path;
             let mut image = fs::read(path).unwrap();
-            (bytes.start as usize + 100..bytes.end as usize).step_by(4096).for_each(|at| image[at] ^= 1);
+            (bytes.start as usize + 100..bytes.end as usize)
+                .step_by(4096)
+                .for_each(|at| image[at] ^= 1);
             fs::write(path, image).unwrap();
             setup.lose_shared_memory();
 

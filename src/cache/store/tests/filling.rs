@@ -41,7 +41,8 @@ fn a_scan_leaves_the_hot_records_and_is_hardly_written() {
         let length = |object| fastrand::Rng::with_seed(object).usize(8 * KIB..=40 * KIB);
         cache.fill_partition(0, 0..400, length).await;
         (0..3).for_each(|_| cache.touch_all(0..200));
-        let (hot, before) = (cache.hits(0..200).await, cache.metric("tenure_device_written_bytes_total"));
+        let (hot, before) =
+            (cache.hits(0..200).await, cache.metric("tenure_device_written_bytes_total"));
 
         cache.fill_partition(0, 1000..2000, length).await;
         let written = cache.metric("tenure_device_written_bytes_total") - before;
@@ -100,7 +101,8 @@ fn a_partition_is_never_evicted_by_another() {
         cache.fill(1000..2000, 16 * KIB).await;
 
         assert_eq!((cache.hits_in(1, 0..80).await, cache.hits_in(0, 0..80).await), (80, 0));
-        let [used, capacity] = ["used", "capacity"].map(|level| cache.metric(&format!("tenure_{level}_bytes{{partition=\"default\"")));
+        let [used, capacity] = ["used", "capacity"]
+            .map(|level| cache.metric(&format!("tenure_{level}_bytes{{partition=\"default\"")));
         assert!((0.99..=1.0).contains(&(used / capacity)));
         assert!((capacity / cache.metric("tenure_capacity_bytes") - 0.75).abs() < 0.01);
     });
@@ -116,7 +118,10 @@ fn an_index_that_is_out_of_slots_evicts() {
         let cache = setup.open();
         cache.fill_partition(1, 0..500, |_| 10).await;
         let room = cache.metric("tenure_entry_slots{partition=\"small\"") as u64 - 1;
-        assert_eq!((cache.hits_in(1, 0..500).await, cache.hits_in(1, 500 - room..500).await), (room, room));
+        assert_eq!(
+            (cache.hits_in(1, 0..500).await, cache.hits_in(1, 500 - room..500).await),
+            (room, room)
+        );
         cache.audit().await;
     });
 }
@@ -129,7 +134,9 @@ fn blocks_scatter_over_the_holes_that_thumbnails_left_and_survive_a_reboot() {
         cache.fill(0..340, 16 * KIB).await;
         (0..340).step_by(2).for_each(|object| cache.remove(0, &head(object)));
         cache.fill(1000..1010, Record::MAX_BODY).await;
-        let is_scattered = |object| cache.store.place(cache.find(0, &head(object)).unwrap()).unwrap().is_scattered();
+        let is_scattered = |object| {
+            cache.store.place(cache.find(0, &head(object)).unwrap()).unwrap().is_scattered()
+        };
         assert!((1000..1010).filter(|&object| is_scattered(object)).count() >= 7);
         assert_eq!(cache.hits(0..1010).await, 180);
         cache.close().await;
@@ -149,7 +156,9 @@ fn a_superseded_block_does_not_live_on_its_successors_hits() {
         let setup = Setup::on_fakes(&[4], 0);
         let cache = setup.open();
         let block = |version| RecordKey { block: 1, version, ..head(0) };
-        let put = |version| cache.insert(0, cache.record(block(version), &[body(0, 16 * KIB)], &[])).unwrap();
+        let put = |version| {
+            cache.insert(0, cache.record(block(version), &[body(0, 16 * KIB)], &[])).unwrap()
+        };
         let (old, new) = (put(1), put(2));
         cache.fill(1..100, 16 * KIB).await;
         (0..5).for_each(|_| cache.touch(new));
@@ -172,8 +181,13 @@ fn the_estimate_rises_with_the_capacity() {
                 None => cache.fill(object..object + 1, 10).await,
             }
         }
-        let [half, same, twice] = ["0.5", "1", "2"].map(|factor| cache.metric(&format!("tenure_estimated_hit_ratio{{capacity_factor=\"{factor}\"")));
-        assert!(half < same && same < twice && (0.35..0.6).contains(&same), "{half} {same} {twice}");
+        let [half, same, twice] = ["0.5", "1", "2"].map(|factor| {
+            cache.metric(&format!("tenure_estimated_hit_ratio{{capacity_factor=\"{factor}\""))
+        });
+        assert!(
+            half < same && same < twice && (0.35..0.6).contains(&same),
+            "{half} {same} {twice}"
+        );
     });
 }
 

@@ -54,7 +54,8 @@ impl Setup {
     /// On files of these sizes in MiB.
     fn new(sizes: &[u64]) -> Self {
         let folder = TempDir::new().unwrap();
-        let mut config = Config::for_origin("http://127.0.0.1:9", None, Some(folder.path()), None).unwrap();
+        let mut config =
+            Config::for_origin("http://127.0.0.1:9", None, Some(folder.path()), None).unwrap();
         config.storage.devices.clear();
         config.storage.memory = 8 * MIB;
         config.storage.shared_memory = Some(folder.path().join("shm"));
@@ -66,7 +67,8 @@ impl Setup {
     fn on_fakes(sizes: &[u64], seed: u64) -> Self {
         let mut setup = Self::new(sizes);
         setup.config.storage.io = Io::Threads;
-        setup.fakes = (0..sizes.len() as u64).map(|number| FakeDisk::new(seed * 64 + number)).collect();
+        setup.fakes =
+            (0..sizes.len() as u64).map(|number| FakeDisk::new(seed * 64 + number)).collect();
         setup
     }
 
@@ -79,7 +81,11 @@ impl Setup {
     /// Takes the share from the default partition.
     fn add_partition(&mut self, name: &str, share: f64) {
         self.config.partitions[0].share -= share;
-        self.config.partitions.push(config::Partition { name: name.into(), share, policy: PolicyKind::Generational });
+        self.config.partitions.push(config::Partition {
+            name: name.into(),
+            share,
+            policy: PolicyKind::Generational,
+        });
     }
 
     fn try_open(&self) -> Result<Running, StoreError> {
@@ -133,7 +139,12 @@ impl Running {
         self.insert(partition, self.record(head(object), &[body(object, length)], b"head"))
     }
 
-    async fn fill_partition(&self, partition: usize, objects: Range<u64>, length: impl Fn(u64) -> usize) {
+    async fn fill_partition(
+        &self,
+        partition: usize,
+        objects: Range<u64>,
+        length: impl Fn(u64) -> usize,
+    ) {
         for object in objects {
             if !self.store.has_room_in_ram() {
                 self.settle().await;
@@ -165,7 +176,9 @@ impl Running {
         let mut hits = 0;
         for object in objects {
             if let Some(record) = self.get(partition, &head(object)).await {
-                assert!(record.body() == body(object, record.body().len()) && record.head() == b"head");
+                assert!(
+                    record.body() == body(object, record.body().len()) && record.head() == b"head"
+                );
                 hits += 1;
             }
         }
@@ -177,7 +190,9 @@ impl Running {
     }
 
     fn touch_all(&self, objects: Range<u64>) {
-        objects.filter_map(|object| self.find(0, &head(object))).for_each(|ticket| self.touch(ticket));
+        objects
+            .filter_map(|object| self.find(0, &head(object)))
+            .for_each(|ticket| self.touch(ticket));
     }
 
     fn standing(&self, ticket: Ticket) -> u8 {
@@ -192,7 +207,9 @@ impl Running {
     }
 
     fn checkpoint_and_retire(&self) {
-        self.store.checkpoint(|| false).inspect(|&mark| self.store.space.array.journal().retire(mark));
+        self.store
+            .checkpoint(|| false)
+            .inspect(|&mark| self.store.space.array.journal().retire(mark));
     }
 
     async fn close(self) {
@@ -214,9 +231,15 @@ impl Running {
         let (mut on_disk, mut in_ram) = (0, 0);
         for shard in &self.store.shards {
             let mut locked = shard.lock(&self.store).unwrap();
-            assert!(locked.slots().editor.is_sound() && locked.guarded.memory.unbounded_policy().verify());
-            for entry in (0..locked.slots().editor.extent()).filter_map(|slot| shard.table.entry(slot)) {
-                *(if entry.place.is_waiting() { &mut in_ram } else { &mut on_disk }) += entry.place.pages();
+            assert!(
+                locked.slots().editor.is_sound()
+                    && locked.guarded.memory.unbounded_policy().verify()
+            );
+            for entry in
+                (0..locked.slots().editor.extent()).filter_map(|slot| shard.table.entry(slot))
+            {
+                *(if entry.place.is_waiting() { &mut in_ram } else { &mut on_disk }) +=
+                    entry.place.pages();
             }
         }
         assert_eq!(self.store.space.used_pages(), on_disk);

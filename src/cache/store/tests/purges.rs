@@ -74,7 +74,9 @@ fn a_flood_of_url_purges_is_retired_and_never_folded() {
         let cache = setup.open();
         cache.fill(0..1, KIB).await;
         let journal = cache.store.space.array.journal();
-        let purge = |stamp| cache.store.journal(Purge { scope: Scope::Url, hash: stamp << 8, soft: false, stamp });
+        let purge = |stamp| {
+            cache.store.journal(Purge { scope: Scope::Url, hash: stamp << 8, soft: false, stamp })
+        };
         for first in (1..12_000).step_by(500) {
             let outcomes = futures_util::future::join_all((first..first + 500).map(purge)).await;
             assert!(outcomes.iter().all(Result::is_ok));

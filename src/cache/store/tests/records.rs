@@ -10,7 +10,8 @@ fn records_of_any_size_are_read_from_ram_and_then_from_disk_on_both_engines() {
             let mut setup = Setup::new(&[4, 8]);
             setup.config.storage.io = io;
             let cache = setup.open();
-            let tickets: Vec<_> = (0..5).map(|n| cache.put(0, n, LENGTHS[n as usize]).unwrap()).collect();
+            let tickets: Vec<_> =
+                (0..5).map(|n| cache.put(0, n, LENGTHS[n as usize]).unwrap()).collect();
             assert!(tickets.iter().all(|&ticket| cache.is_waiting(ticket)));
             assert_eq!(cache.hits(0..6).await, 5);
 

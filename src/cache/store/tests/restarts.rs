@@ -227,6 +227,8 @@ fn two_caches_cannot_share_one_index() {
         let (first, mut second) = (Setup::new(&[4]), Setup::new(&[4]));
         second.config.storage.shared_memory = first.config.storage.shared_memory.clone();
         let _running = first.open();
-        assert!(matches!(second.try_open(), Err(StoreError::IndexInUse(path)) if path == first.index()));
+        assert!(
+            matches!(second.try_open(), Err(StoreError::IndexInUse(path)) if path == first.index())
+        );
     });
 }
