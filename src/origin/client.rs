@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, Response};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body::Body;
 use hyper::body::Incoming;
 use smallvec::{SmallVec, smallvec};
@@ -108,14 +108,14 @@ impl Link {
     /// Tries each server at most once, but for a retry after a dead idle connection.
     pub async fn deliver(&self, errand: &mut Errand<'_>, pen: Option<&Pen<'_>>) -> Answer {
         let report = &self.origin.report;
-        let mut last = OriginError::Closed;
+        let (mut last, mut sent) = (OriginError::Closed, false);
         for pool in self.in_order() {
             let mut idle = pool.take(if errand.repeatable { IDLE_LIFETIME } else { SURELY_OPEN });
             last = loop {
                 if std::mem::replace(&mut errand.attempted, true) {
                     report.retries.inc();
                 }
-                let reused = idle.is_some();
+                let may_retry = errand.repeatable && idle.is_some();
                 let connection = match idle.take() {
                     Some(connection) => connection,
                     None => match Box::pin(pool.server().connect()).await {
@@ -130,19 +130,21 @@ impl Link {
                     },
                 };
                 let error = match self.attempt(pool, connection, errand, pen).await {
+                    // Some servers announce the closing of an idle connection with a 408.
+                    Ok(response) if may_retry && response.status() == StatusCode::REQUEST_TIMEOUT => continue,
+                    Err(OriginError::Closed) if may_retry => continue,
                     Ok(response) => return Ok(response),
+                    Err(error) if error.is_the_clients() => return Err(error),
                     Err(error) => error,
                 };
-                if reused && errand.repeatable && error == OriginError::Closed {
-                    continue;
-                }
                 report.failure(&error, &pool.server().url);
-                if !errand.repeatable || error.is_the_clients() {
-                    return Err(error);
-                }
+                sent = true;
                 break error;
             };
             pool.server().penalise();
+            if sent && !errand.repeatable {
+                break;
+            }
         }
         Err(last)
     }

@@ -43,7 +43,7 @@ struct Origin {
     read_timeout: Duration,
     /// How long a client may pause within the body of its request.
     upload_timeout: Duration,
-    report: Report,
+    report: Arc<Report>,
 }
 
 /// What set-up takes from the machine, so that tests can stand in for it.
@@ -77,13 +77,14 @@ impl Origins {
                 ca_file: settings.ca_file.as_deref(),
                 connect_timeout: settings.connect_timeout,
             };
-            let signer = settings.s3.as_ref().map(|s3| Signer::new(s3, &dialer));
+            let report = Arc::new(Report::new(&settings.name, metrics));
+            let signer = settings.s3.as_ref().map(|s3| Signer::new(s3, &dialer, &report));
             Ok(Arc::new(Origin {
                 servers: dialer.servers(&settings.servers).map_err(fault)?,
                 signer: signer.transpose().map_err(fault)?,
                 read_timeout: settings.read_timeout,
                 upload_timeout,
-                report: Report::new(&settings.name, metrics),
+                report,
             }))
         };
         origins.iter().map(build).collect::<Result<_, _>>().map(Self)

@@ -1,8 +1,9 @@
 //! Keeps an origin's credentials current for all workers.
 //!
-//! One request at a time renews them, well before they expire. The others go on with the old ones
-//! meanwhile, and so does everybody when the source fails.
+//! They are renewed well before they expire, by one renewal at a time. Requests go on with the old
+//! ones meanwhile, and also when the source fails, so a slow service delays nobody.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use aws_credential_types::Credentials;
@@ -24,51 +25,63 @@ const LONGEST_LEASE: Duration = Duration::from_secs(3600);
 
 pub struct Keeper {
     pub source: Source,
+    report: Arc<Report>,
     held: Mutex<Held>,
     /// Held during a renewal. It guards the time of the last early one.
-    renewing: tokio::sync::Mutex<Option<Instant>>,
+    renewing: Arc<tokio::sync::Mutex<Option<Instant>>>,
 }
 
 struct Held {
     keys: Option<Credentials>,
-    renew_at: Instant,
+    /// When the last renewal ended.
+    renewed: Option<Instant>,
+    lease: Duration,
 }
 
 impl Keeper {
     /// Fails if the source is on this machine and is already unusable.
-    pub fn new(source: Source) -> Result<Self, String> {
-        let keys = source.at_start()?;
-        let held = Mutex::new(Held { keys, renew_at: Instant::now() });
-        Ok(Self { source, held, renewing: tokio::sync::Mutex::new(None) })
+    pub fn new(source: Source, report: Arc<Report>) -> Result<Arc<Self>, String> {
+        let held = Mutex::new(Held { keys: source.at_start()?, renewed: None, lease: RECHECK });
+        Ok(Arc::new(Self { source, report, held, renewing: Arc::default() }))
     }
 
-    pub async fn keys(&self, report: &Report) -> Result<Credentials, OriginError> {
-        if self.is_due() {
-            let turn = match self.unexpired() {
-                Some(_) => self.renewing.try_lock().ok(),
-                None => Some(self.renewing.lock().await),
-            };
-            if turn.is_some() && self.is_due() {
-                self.renew(report).await;
+    pub async fn keys(self: &Arc<Self>) -> Result<Credentials, OriginError> {
+        if self.unexpired().is_none() {
+            let _turn = self.renewing.lock().await;
+            self.renew_if_due().await;
+        } else if self.is_due()
+            && let Ok(turn) = self.renewing.clone().try_lock_owned()
+        {
+            let keeper = self.clone();
+            let renewal = tokio::task::spawn_local(async move {
+                keeper.renew_if_due().await;
+                drop(turn);
+            });
+            // A file is quick to read, and its old keys may be long revoked.
+            if !self.source.is_remote() {
+                drop(renewal.await);
             }
         }
         self.unexpired().ok_or(OriginError::NoCredentials)
     }
 
     /// Credentials other than the `rejected` ones, if the source has any.
-    pub async fn replace(&self, rejected: &Credentials, report: &Report) -> Option<Credentials> {
+    pub async fn replace(&self, rejected: &Credentials) -> Option<Credentials> {
         let other = || self.unexpired().filter(|keys| !same(keys, rejected));
         let mut last_early = self.renewing.lock().await;
         let lately = last_early.is_some_and(|time| time.elapsed() < EARLY_INTERVAL);
         if other().is_none() && !(lately && self.source.is_remote()) {
             *last_early = Some(Instant::now());
-            self.renew(report).await;
+            self.renew().await;
         }
         other()
     }
 
     fn is_due(&self) -> bool {
-        Instant::now() >= self.held.lock().renew_at
+        // Keys can expire within their lease, if the machine slept or its clock was set.
+        let usable = self.unexpired().is_some();
+        let held = self.held.lock();
+        held.renewed.is_none_or(|time| time.elapsed() >= if usable { held.lease } else { RECHECK })
     }
 
     fn unexpired(&self) -> Option<Credentials> {
@@ -76,16 +89,22 @@ impl Keeper {
         keys.filter(|keys| keys.expiry().is_none_or(|expiry| expiry > SystemTime::now()))
     }
 
-    async fn renew(&self, report: &Report) {
+    async fn renew_if_due(&self) {
+        if self.is_due() {
+            self.renew().await;
+        }
+    }
+
+    async fn renew(&self) {
         let loaded = self.source.load().await;
         let mut held = self.held.lock();
-        held.renew_at = Instant::now() + loaded.as_ref().map_or(RECHECK, lease);
+        (held.renewed, held.lease) = (Some(Instant::now()), loaded.as_ref().map_or(RECHECK, lease));
         match loaded {
             Ok(keys) => held.keys = Some(keys),
             Err(cause) => {
                 drop(held);
                 let detail = format_args!("{}: {cause}", self.source);
-                report.failure(&OriginError::NoCredentials, detail);
+                self.report.failure(&OriginError::NoCredentials, detail);
             }
         }
     }

@@ -4,6 +4,7 @@ mod credentials;
 mod signature;
 mod sources;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CACHE_CONTROL, RETRY_AFTER};
@@ -13,6 +14,7 @@ pub use signature::Pen;
 
 use super::OriginError;
 use super::client::{Answer, Errand, Link};
+use super::report::Report;
 use super::server::Dialer;
 use crate::config::S3;
 use credentials::Keeper;
@@ -41,12 +43,12 @@ const REJECTIONS: [(&str, &str); 9] = [
 
 pub struct Signer {
     region: String,
-    keeper: Keeper,
+    keeper: Arc<Keeper>,
 }
 
 impl Signer {
-    pub fn new(settings: &S3, dialer: &Dialer) -> Result<Self, String> {
-        let keeper = Keeper::new(Source::new(settings, dialer)?)?;
+    pub fn new(settings: &S3, dialer: &Dialer, report: &Arc<Report>) -> Result<Self, String> {
+        let keeper = Keeper::new(Source::new(settings, dialer)?, report.clone())?;
         Ok(Self { region: settings.region.clone(), keeper })
     }
 }
@@ -54,7 +56,7 @@ impl Signer {
 pub async fn deliver(signer: &Signer, link: &Link, errand: &mut Errand<'_>) -> Answer {
     let report = &link.origin.report;
     let target = signature::canonical(&errand.request.uri)?;
-    let mut keys = signer.keeper.keys(report).await?;
+    let mut keys = signer.keeper.keys().await?;
     let (mut renewed, mut pauses) = (false, 0);
     loop {
         let pen = Pen { region: &signer.region, keys: &keys, target: &target };
@@ -65,7 +67,7 @@ pub async fn deliver(signer: &Signer, link: &Link, errand: &mut Errand<'_>) -> A
                 // The answer to a HEAD has no document to say what was wrong.
                 let suspect = rejection.is_some() || errand.request.method == Method::HEAD;
                 if suspect && !std::mem::replace(&mut renewed, true) {
-                    let fresh = signer.keeper.replace(&keys, report).await;
+                    let fresh = signer.keeper.replace(&keys).await;
                     if let Some(fresh) = fresh.filter(|_| errand.repeatable) {
                         keys = fresh;
                         continue;

@@ -189,11 +189,15 @@ fn a_web_identity_is_traded_once_and_renewed_before_it_expires() {
 
         std::fs::write(&token, "two").unwrap();
         skip(HOUR - Duration::from_secs(120)).await;
+        assert_eq!(rig.get().await.unwrap(), "K0", "no request waits for the renewal");
+        sts.closed(2).await;
         assert_eq!(rig.get().await.unwrap(), "K1");
         assert!(sts.seen()[1].body.ends_with("=two"));
 
         up.set(false);
         skip(HOUR - Duration::from_secs(120)).await;
+        rig.get().await.unwrap();
+        sts.closed(3).await;
         assert_eq!(rig.get().await.unwrap(), "K1", "the old keys serve while STS fails");
     });
 }

@@ -197,6 +197,19 @@ fn only_a_safe_request_is_repeated_after_a_reused_connection_dies() {
 }
 
 #[test]
+fn a_408_on_a_reused_connection_is_its_farewell() {
+    scenario(async {
+        let mock = Mock::start(|seen| match seen.number {
+            1 => Reply::Close("HTTP/1.1 408 Idle\r\nConnection: close\r\n\r\n".into()),
+            _ => ok("object"),
+        });
+        let rig = Rig::to(&mock);
+        assert_eq!([rig.get().await.unwrap(), rig.get().await.unwrap()], ["object"; 2]);
+        assert_eq!(mock.connections(), [0, 0, 1]);
+    });
+}
+
+#[test]
 fn a_new_connection_that_dies_is_not_tried_again() {
     scenario(async {
         let mock = Mock::start(|_| Reply::Close(String::new()));
