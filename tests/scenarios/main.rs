@@ -22,3 +22,4 @@ mod ranges;
 mod reporting;
 mod restarts;
 mod sharing;
+mod buckets;
