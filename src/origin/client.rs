@@ -131,7 +131,11 @@ impl Link {
                 };
                 let error = match self.attempt(pool, connection, errand, pen).await {
                     // Some servers announce the closing of an idle connection with a 408.
-                    Ok(response) if may_retry && response.status() == StatusCode::REQUEST_TIMEOUT => continue,
+                    Ok(response)
+                        if may_retry && response.status() == StatusCode::REQUEST_TIMEOUT =>
+                    {
+                        continue;
+                    }
                     Err(OriginError::Closed) if may_retry => continue,
                     Ok(response) => return Ok(response),
                     Err(error) if error.is_the_clients() => return Err(error),

@@ -207,7 +207,8 @@ fn a_wrong_secret_is_named_but_neither_shown_nor_stored() {
     assert_eq!(answer.status, 502);
     assert!(answer.text().contains("the secret key is wrong"), "{}", answer.text());
     assert_eq!(proxy.call("HEAD", "/o").send().status, 403);
-    let explains = |line: &String| line.contains("SignatureDoesNotMatch") && line.contains("environment");
+    let explains =
+        |line: &String| line.contains("SignatureDoesNotMatch") && line.contains("environment");
     eventually("the log says why", || proxy.log().iter().any(explains));
     assert!(!answer.text().contains(SECRET) && !proxy.log().concat().contains(SECRET));
 
@@ -245,7 +246,8 @@ fn a_route_that_signs_everything_can_write_and_list() {
 
 #[test]
 fn an_https_origin_is_used_only_under_a_trusted_certificate_for_its_name() {
-    let [own, stranger] = [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
+    let [own, stranger] =
+        [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
     let key = PrivateKeyDer::try_from(own.signing_key.serialize_der()).unwrap();
     let config = rustls::ServerConfig::builder().with_no_client_auth();
     let config = config.with_single_cert(vec![own.cert.der().clone()], key).unwrap();
@@ -254,7 +256,8 @@ fn an_https_origin_is_used_only_under_a_trusted_certificate_for_its_name() {
     let fetch = |host: &str, trusted: &rcgen::Certificate| {
         let url = format!("https://{host}:{}/photos", bucket.address.port());
         let setup = bucket.setup().set("origins.main.url", &url);
-        let proxy = setup.set("origins.main.ca_file", &bucket.file("ca.pem", &trusted.pem())).start();
+        let proxy =
+            setup.set("origins.main.ca_file", &bucket.file("ca.pem", &trusted.pem())).start();
         proxy.get("/o").send()
     };
     for (answer, reason) in [

@@ -7,6 +7,7 @@
 mod harness;
 
 mod admin;
+mod buckets;
 mod checking;
 mod commands;
 mod fills;
@@ -22,4 +23,3 @@ mod ranges;
 mod reporting;
 mod restarts;
 mod sharing;
-mod buckets;

@@ -28,7 +28,7 @@ pub struct Traffic {
     /// Replays lines of `key` or `key size` instead, starting over at the end
     #[arg(long, value_name = "FILE", conflicts_with_all = ["pattern", "images"])]
     trace: Option<PathBuf>,
-    /// Requests a second [default: 3000, and 300 in the soak]
+    /// Requests a second [default: 3000, and 200 in the soak]
     #[arg(long, value_parser = positive)]
     rate: Option<f64>,
     /// Sends each request when the last is answered, instead of at a rate
@@ -142,7 +142,7 @@ pub fn soak(bench: &Bench, traffic: &Traffic) -> Result<Table> {
         let mut generator = Generator::connect(proxy.ports.plain, connections)?;
         for sample in 1..=SAMPLES {
             let (cpu, misses) = (proxy.process.cpu_seconds(), bench.origin.requests());
-            let tally = generator.run(&mut objects, traffic.pace(300.0), interval)?;
+            let tally = generator.run(&mut objects, traffic.pace(200.0), interval)?;
             let figures = [
                 proxy.process.resident_bytes() / MIB as f64,
                 proxy.process.descriptors(),
