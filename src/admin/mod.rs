@@ -79,6 +79,11 @@ impl Admin {
         self.0.draining.store(true, Relaxed);
     }
 
+    /// Returns once no earlier process answers requests.
+    pub async fn outwait_predecessor(&self) {
+        self.0.gate.pass().await;
+    }
+
     /// This does not wait at the gate, since the predecessor has made the purge its own.
     pub async fn purge_for_predecessor(&self, request: PurgeRequest) -> Result<(), String> {
         let (report, outcome) = oneshot::channel();

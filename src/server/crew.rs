@@ -204,3 +204,51 @@ fn welcome(arrival: Arrival, site: &impl Site, protocols: Rc<Protocols>) -> Weak
     });
     watched
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+
+    use http_body_util::Full;
+
+    use super::*;
+
+    /// Answers with the name of its thread.
+    struct RollCall;
+
+    impl Site for RollCall {
+        fn connection(&self, _: Peer) -> impl Responder + use<> {
+            tower::service_fn(|_| async {
+                let name = thread::current().name().unwrap().to_owned();
+                Ok(http::Response::new(Full::<bytes::Bytes>::from(name)))
+            })
+        }
+
+        async fn finish(&self) {}
+    }
+
+    #[tokio::test]
+    async fn a_connection_goes_to_the_thread_with_the_fewest() {
+        let crew = Crew::start("crew", 3, Limits::default(), Counter::default(), || RollCall);
+        let crew = crew.await.unwrap();
+        let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let connect = || {
+            let mut client = net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+            let (socket, address) = listener.accept().unwrap();
+            socket.set_nonblocking(true).unwrap();
+            crew.serve(socket, address, None);
+            client.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
+            let mut answer = [0; 200];
+            let length = client.read(&mut answer).unwrap();
+            (char::from(answer[length - 1]), client)
+        };
+
+        let mut clients: Vec<_> = (0..6).map(|_| connect()).collect();
+        assert_eq!(clients.iter().map(|(thread, _)| thread).collect::<String>(), "012012");
+        clients.retain(|(thread, _)| *thread != '1');
+        while crew.connections() > 4 {
+            thread::yield_now();
+        }
+        assert_eq!([connect(), connect()].map(|(thread, _)| thread), ['1', '1']);
+    }
+}

@@ -15,7 +15,7 @@ use super::accept::Acceptor;
 use super::activity::{Phase, RETIREMENT_GRACE};
 use super::connection::Responder;
 use super::crew::{Crew, Site};
-use super::handover::{Link, Message};
+use super::handover::Link;
 use super::sockets::{Socket, Sockets};
 use super::tls::Keyring;
 use crate::admin::{self, Admin, Gate};
@@ -177,11 +177,11 @@ impl Generation {
     async fn fall_silent(&self, mut successor: Link) {
         let grace = Instant::now() + RETIREMENT_GRACE;
         let hush = async move {
-            if let Ok(Message::Hush) = successor.receive().await {
-                sleep_until(grace).await;
-                self.workers.enter(Phase::Closing);
-                sleep(SETTLING).await;
-            }
+            // A hang-up counts as a hush: whoever holds the cache next will not know of us.
+            let _hush = successor.receive().await;
+            sleep_until(grace).await;
+            self.workers.enter(Phase::Closing);
+            sleep(SETTLING).await;
             drop(successor);
             self.workers.ended().await;
         };

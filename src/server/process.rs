@@ -188,6 +188,8 @@ impl Process {
     /// Releases the cache. Returns the successor once it accepts, or `None` once it has failed
     /// and the cache is ours again. Clients are served throughout.
     async fn hand_over(&mut self, mut successor: Link) -> Option<Link> {
+        // The successor can hush only us, so nobody before us may still be answering.
+        self.generation.admin.outwait_predecessor().await;
         tracing::info!("releasing the cache to a successor");
         self.door.close().await;
         let (proxy, plates) = (self.generation.proxy.clone(), self.plates.clone());

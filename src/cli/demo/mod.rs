@@ -21,8 +21,8 @@ Examples:
 Everything stays on loopback, and the cache is removed on exit.";
 
 /// Small enough that the traffic fills it within a minute, after which the policy has to choose.
-const DISK: u64 = 64 << 20;
-const MEMORY: u64 = 16 << 20;
+const DISK: u64 = 32 << 20;
+const MEMORY: u64 = 8 << 20;
 
 /// Run a sample image origin, the proxy and light traffic, with nothing to set up
 #[derive(clap::Args)]
