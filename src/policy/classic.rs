@@ -7,18 +7,16 @@
 //! | `2q` | A FIFO, whose leavers become ghosts | An LRU of the ghosts that came back |
 //! | `tinylfu` | A FIFO | An LRU behind a doorkeeper and the sketch |
 
-use super::ghosts::TURNOVER;
-use super::queue::Place;
-use super::{Cause, Entries, Event, Policy, Slot};
-use crate::config::PolicyKind;
 
-const YOUNG_FIRST: [Place; 3] = Place::ALL;
-pub const OLD_FIRST: [Place; 3] = [Place::Probation, Place::Protected, Place::Young];
+use super::queue::Place;
+use super::share::Share;
+use super::{ Entries, Event, Policy, Slot};
+use crate::config::PolicyKind;
 
 /// Johnson and Shasha advise a quarter of the cache for 2Q's FIFO, and ghosts for half of it.
 /// `clock` keeps the same quarter for its first FIFO.
 const FIFO_PARTS: u64 = 4;
-const GHOST_AGE: u32 = TURNOVER / 2;
+const GHOST_AGE: Share = Share::percent(50);
 
 /// The sample of Einziger, Friedman and Manes: accesses for each resident between halvings.
 const SAMPLE: u64 = 10;
@@ -28,10 +26,10 @@ const REFERENCED: u32 = 1;
 impl<E: Entries> Policy<'_, E> {
     pub(super) fn classic_arrival(&mut self, slot: Slot) -> Place {
         let hash = self.entries.hash(slot);
-        match self.kind {
+                let place = match self.kind {
             PolicyKind::Lru => Place::Probation,
-            PolicyKind::TwoQueue => match self.ghosts.take(&self.state.ghost_clocks, hash) {
-                Some(ghost) if ghost.cause == Cause::Refused && ghost.age < GHOST_AGE => {
+            PolicyKind::TwoQueue => match self.ghosts.take(self.state.refusals, hash) {
+                Some(age) if age < GHOST_AGE => {
                     Place::Probation
                 }
                 _ => Place::Young,
@@ -41,7 +39,9 @@ impl<E: Entries> Policy<'_, E> {
                 Place::Young
             }
             PolicyKind::Clock | PolicyKind::Generational => Place::Young,
-        }
+        };
+        self.enter(slot, place);
+        place
     }
 
     #[inline]
@@ -59,16 +59,11 @@ impl<E: Entries> Policy<'_, E> {
 
     pub(super) fn classic_victim(
         &mut self,
-        spared: Option<Slot>,
-        sink: &mut impl FnMut(&mut E, Event),
+        spared: Option<Slot>, capacity: u64, sink: &mut impl FnMut(&mut E, Event),
     ) -> Option<Slot> {
         // Each round clears one reference, so this many always reach a victim.
         for _ in 0..=self.entries.slots() {
-            let order = if self.state.young().weight > self.capacity() / FIFO_PARTS {
-                YOUNG_FIRST
-            } else {
-                OLD_FIRST
-            };
+            let order = if self.state.young().weight > capacity / FIFO_PARTS { &Place::YOUNG_FIRST } else { &Place::OLD_FIRST };
             let slot = self.oldest_of(order, spared)?;
             let word = self.word(slot);
             if self.kind != PolicyKind::Clock || word.mark() != REFERENCED {
@@ -86,7 +81,7 @@ impl<E: Entries> Policy<'_, E> {
     /// The doorkeeper takes a key's first access, so keys seen once never reach the sketch.
     fn count_at_door(&mut self, hash: u64) {
         if self.ghosts.has_knocked(hash) {
-            self.sketch.add(hash);
+            self.sketch.raise(hash, self.sketch.count(hash) + 1);
         } else {
             self.ghosts.knock(hash);
         }
@@ -110,8 +105,10 @@ impl<E: Entries> Policy<'_, E> {
     /// How often the entry was asked for lately.
     #[inline]
     pub(super) fn frequency(&self, slot: Slot) -> u8 {
+                if self.kind == PolicyKind::Generational {
+            return self.own_count(slot) ;
+        }
         let hash = self.entries.hash(slot);
-        self.sketch.count(hash)
-            + u8::from(self.kind == PolicyKind::TinyLfu && self.ghosts.has_knocked(hash))
+        self.sketch.count(hash) + u8::from(self.kind == PolicyKind::TinyLfu && self.ghosts.has_knocked(hash))
     }
 }

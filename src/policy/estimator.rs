@@ -19,7 +19,7 @@ const MOST_SLOTS: u64 = 8192;
 /// At most one key in this many is sampled, which bounds the cost to an average request.
 const SPARSENESS: u64 = 8;
 /// The tallies are halved after this many sampled requests, so that they follow the traffic.
-const MEMORY: u64 = 1 << 17;
+const MEMORY: u64 = 1 << 15;
 const SALT: u64 = 0xa409_3822_299f_31d0;
 
 /// Shared by all workers. None of them ever waits for it.
@@ -71,7 +71,7 @@ impl Estimator {
         self.requests.fetch_add(requests, Relaxed);
     }
 
-    /// A hit or insert of a sampled key.
+    /// A hit or insert of a sampled key. It is dropped if another worker is here.
     pub fn observe(&self, hash: u64, weight: u64) {
         let Some(mut shadows) = self.shadows.try_lock() else { return };
         let Shadows { caches, misses, observed } = &mut *shadows;

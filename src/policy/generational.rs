@@ -1,89 +1,123 @@
-//! A young LRU window, a frequency gate, and a segmented LRU behind it.
+//! `generational`: a young LRU window, a frequency gate, and a segmented LRU behind it.
+//!
+//! This is W-TinyLFU (Einziger, Friedman and Manes) with a window that sizes itself
+//! ([`super::window`]) and two changes to how accesses are counted:
+//!
+//! - A resident entry keeps its count in its own word, and hands it to the sketch when it leaves.
+//!   So a hit touches no other memory, and collisions cannot flatter a resident.
+//! - A burst of hits in the window counts once. It says that the key is in use now, which the
+//!   window already serves, and little about whether it will be wanted tomorrow.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::classic::OLD_FIRST;
-use super::ghosts::TURNOVER;
 use super::queue::Place;
-use super::{Cause, Entries, Event, Policy, Slot};
-use crate::config::PolicyKind;
+use super::share::{Odometer, Share};
+use super::sketch::HIGHEST_COUNT;
+use super::window::STRIP;
+use super::{Entries, Policy, Slot};
 
+/// Counted accesses for each resident between halvings. It is long enough to tell keys near the
+/// cache's edge apart, and falls to half as the window grows, since such traffic forgets sooner.
+const SAMPLE: u64 = 24;
+
+/// Hits in the window are one burst until this much has arrived since the last that counted.
+const BURST: Share = Share::percent(10);
+
+/// What the marks in the entries' words are read against.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-pub struct Tuning {
-    /// The weight that the window has grown by.
-    growth: u64,
+pub struct Clocks {
+    halvings: u64,
+    arrivals: Odometer<6, 8>,
+}
+
+/// From the lowest bit: a count (4), the halvings before it was set (6), and the arrivals (8). An
+/// entry left alone until one of these clocks comes round is misjudged once, which does no harm.
+#[derive(Clone, Copy)]
+struct Mark(u32);
+
+impl Mark {
+    fn new(count: u8, clocks: Clocks) -> Mark {
+        Mark(u32::from(count.min(HIGHEST_COUNT)) | (clocks.halvings as u32 & 63) << 4 | clocks.arrivals.reading() << 10)
+    }
+
+    fn count(self, clocks: Clocks) -> u8 {
+        let halvings = (clocks.halvings as u32).wrapping_sub(self.0 >> 4) & 63;
+        (self.0 as u8 & HIGHEST_COUNT) >> halvings.min(4)
+    }
+
+    fn age(self, clocks: Clocks) -> Share {
+        clocks.arrivals.since(self.0 >> 10)
+    }
 }
 
 impl<E: Entries> Policy<'_, E> {
-    pub(super) fn generational_arrival(&mut self, slot: Slot) -> Place {
+    #[inline]
+    pub(super) fn generational_arrival(&mut self, slot: Slot, capacity: u64) -> Place {
         let (hash, weight) = (self.entries.hash(slot), self.entries.weight(slot));
-        self.count(hash);
-        let growth = self.state.tuning.growth;
-        self.state.tuning.growth = match self.ghosts.take(&self.state.ghost_clocks, hash) {
-            Some(ghost) if ghost.age >= TURNOVER / 10 => growth,
-            Some(ghost) if ghost.cause == Cause::Refused => {
-                growth.saturating_add(weight).min(self.capacity() / 10 * 9)
-            }
-            Some(_) => growth.saturating_sub(weight),
-            None => growth,
-        };
-        Place::Young
+        let (count, size) = (self.sketch.count(hash) + 1, Share::ratio(weight, capacity));
+        self.state.clocks.arrivals.advance(size);
+        self.state.window.note_newcomer(weight);
+        if let Some(age) = self.ghosts.take(self.state.refusals, hash) {
+            self.state.window.note_return(age, count, size);
+        }
+        let place = if self.is_scanning(capacity) { Place::Passing } else { Place::Young };
+        self.enter(slot, place);
+        self.count_up_to(slot, count);
+        self.refill_probation(capacity);
+        place
     }
 
+    #[inline]
     pub(super) fn generational_hit(&mut self, slot: Slot) {
-        if self.word(slot).place() == Place::Young {
-            return self.move_to(slot, Place::Young);
-        }
-        self.count(self.entries.hash(slot));
-        self.move_to(slot, Place::Protected);
-        let limit = self.capacity().saturating_sub(self.window()) / 5 * 4;
-        for _ in 0..4 {
-            match self.oldest(Place::Protected) {
-                Some(oldest) if self.state.queue(Place::Protected).size().weight > limit => {
-                    self.move_to(oldest, Place::Probation)
-                }
-                _ => break,
+        let word = self.word(slot);
+        let (mark, clocks) = (Mark(word.mark()), self.state.clocks);
+        let count = mark.count(clocks);
+        if word.place().is_young() {
+            self.move_to(slot, Place::Young);
+            self.state.window.note_young_hit();
+            if mark.age(clocks) < BURST {
+                return;
             }
+        } else {
+            self.move_to(slot, Place::Protected);
+        }
+        self.count_up_to(slot, count + 1);
+        if word.place() == Place::Probation {
+            let capacity = self.capacity();
+            self.state.window.note_probation_hit(count, Share::ratio(self.entries.weight(slot), capacity));
+            self.refill_probation(capacity);
         }
     }
 
-    fn count(&mut self, hash: u64) {
-        if self.sketch.add(hash) && self.is_time_to_age(16) {
+    #[inline]
+    pub(super) fn own_count(&self, slot: Slot) -> u8 {
+        Mark(self.word(slot).mark()).count(self.state.clocks)
+    }
+
+    #[inline]
+    pub(super) fn set_own_count(&mut self, slot: Slot, count: u8) {
+        self.set_mark(slot, Mark::new(count, self.state.clocks).0);
+    }
+
+    #[inline]
+    fn count_up_to(&mut self, slot: Slot, count: u8) {
+        self.set_own_count(slot, count);
+        if self.is_time_to_age(SAMPLE - self.state.window.growth().of(SAMPLE / 2)) {
             self.sketch.halve();
+            self.state.clocks.halvings = self.state.clocks.halvings.wrapping_add(1);
+            self.state.window.halve_records();
         }
     }
 
-    fn window(&self) -> u64 {
-        let growth =
-            if self.kind == PolicyKind::Generational { self.state.tuning.growth } else { 0 };
-        (self.capacity() / 100).min(self.budget.waiting_room).saturating_add(growth)
-    }
-
-    pub(super) fn drain_window(&mut self, newcomer: Slot, sink: &mut impl FnMut(&mut E, Event)) {
-        let window = self.window();
+    /// Protected may have all that the window and probation's strip leave.
+    #[inline]
+    fn refill_probation(&mut self, capacity: u64) {
+        let limit = capacity.saturating_sub(self.window(capacity)).saturating_sub(STRIP.of(capacity));
         for _ in 0..self.entries.slots() {
-            let oldest = self
-                .oldest(Place::Young)
-                .filter(|&slot| slot != newcomer && self.entries.is_live(slot));
-            let Some(candidate) = oldest.filter(|_| self.state.young().weight > window) else {
-                break;
-            };
-            if !self.is_over_budget() {
-                self.tenure(candidate, sink);
-                continue;
-            }
-            match self.oldest_of(OLD_FIRST, Some(newcomer)) {
-                Some(victim) if self.frequency(candidate) > self.frequency(victim) => {
-                    self.expel(victim, sink);
-                    self.tenure(candidate, sink);
-                }
-                _ => self.expel(candidate, sink),
-            }
+            let is_over = self.state.queue(Place::Protected).size().weight > limit;
+            let Some(oldest) = self.oldest(Place::Protected).filter(|_| is_over) else { break };
+            self.move_to(oldest, Place::Probation);
         }
-    }
-
-    pub(super) fn gated_victim(&self, spared: Option<Slot>) -> Option<Slot> {
-        self.oldest_of(OLD_FIRST, spared)
     }
 }

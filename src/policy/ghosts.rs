@@ -1,47 +1,19 @@
-//! Keys that left lately, and how long ago.
+//! Keys that were refused lately, and how long ago.
 //!
-//! A list would cost links. Instead each ghost is a 32-bit cell in a small bucket, stamped with a
-//! clock that advances as others leave for the same cause. Its age says how much more room would
-//! have kept it.
+//! A list would cost links. Instead each ghost is a 32-bit cell in a bucket of four: a fingerprint,
+//! and a reading of how much had been refused by then. A ghost's age is thus the extra room that
+//! would have kept it, however many cells there are.
 
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
-
-use super::{Cause, pick, spread};
+use super::share::{Odometer, Share};
+use super::{pick, spread};
 
 const SALT: u64 = 0x1319_8a2e_0370_7344;
 
-/// An age of this many ticks means that as many have left since as the cache holds.
-pub const TURNOVER: u32 = 256;
+const READING_BITS: u32 = 14;
 
-/// One clock for each cause, in ticks with 32 bits of fraction.
-#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
-#[repr(C)]
-pub struct GhostClocks([u64; 2]);
-
-impl GhostClocks {
-    fn now(&self, cause: Cause) -> u16 {
-        (self.0[cause as usize] >> 32) as u16
-    }
-
-    /// A cell is, from the lowest bit: stamp (16), cause (1), fingerprint (15). Zero is empty.
-    fn read(&self, cell: u32) -> Ghost {
-        let cause = if cell >> 16 & 1 == 0 { Cause::Refused } else { Cause::Displaced };
-        Ghost {
-            cause,
-            age: if cell == 0 {
-                u32::MAX
-            } else {
-                self.now(cause).wrapping_sub(cell as u16).into()
-            },
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ghost {
-    pub cause: Cause,
-    pub age: u32,
-}
+/// Fine enough to tell a hundredth of the capacity. It comes round after 128 capacities, long after
+/// a cell has been reused.
+pub type Refusals = Odometer<7, READING_BITS>;
 
 pub struct Ghosts<'a> {
     words: &'a mut [u64],
@@ -58,25 +30,24 @@ impl<'a> Ghosts<'a> {
         let bits = spread(hash, SALT);
         let buckets = self.words.as_chunks_mut::<2>().0;
         let bucket = buckets.get_mut(pick(bits, buckets.len()))?;
-        Some((zerocopy::transmute_mut!(bucket), ((bits >> 49) as u32).max(1)))
+        Some((zerocopy::transmute_mut!(bucket), ((bits >> (32 + READING_BITS)) as u32).max(1)))
     }
 
+    /// Takes the place of an empty cell, or else of the oldest in its bucket.
     #[inline]
-    pub fn add(&mut self, clocks: &mut GhostClocks, hash: u64, cause: Cause, residents: u64) {
-        let clock = &mut clocks.0[cause as usize];
-        *clock = clock.wrapping_add((u64::from(TURNOVER) << 32) / residents.max(1));
+    pub fn add(&mut self, refusals: Refusals, hash: u64) {
         let Some((bucket, fingerprint)) = self.bucket(hash) else { return };
-        if let Some(oldest) = bucket.iter_mut().max_by_key(|cell| clocks.read(**cell).age) {
-            *oldest = fingerprint << 17 | (cause as u32) << 16 | u32::from(clocks.now(cause));
+        if let Some(cell) = bucket.iter_mut().max_by_key(|cell| (**cell == 0, refusals.since(**cell))) {
+            *cell = fingerprint << READING_BITS | refusals.reading();
         }
     }
 
-    /// Finds the key's ghost and forgets it.
+    /// The age of the key's ghost, which is then forgotten.
     #[inline]
-    pub fn take(&mut self, clocks: &GhostClocks, hash: u64) -> Option<Ghost> {
+    pub fn take(&mut self, refusals: Refusals, hash: u64) -> Option<Share> {
         let (bucket, fingerprint) = self.bucket(hash)?;
-        let cell = bucket.iter_mut().find(|cell| **cell >> 17 == fingerprint)?;
-        Some(clocks.read(std::mem::take(cell)))
+        let cell = bucket.iter_mut().find(|cell| **cell >> READING_BITS == fingerprint)?;
+        Some(refusals.since(std::mem::take(cell)))
     }
 
     /// `tinylfu` keeps no ghosts, and uses their words as its doorkeeper: a Bloom filter with three

@@ -5,6 +5,10 @@ use std::collections::HashMap;
 use super::{Budget, Entries, Event, MAX_SLOTS, Policy, Slot, State, words_for};
 use crate::config::PolicyKind;
 
+/// The table starts with this many slots and doubles as it fills, so a large budget costs nothing
+/// until it is used.
+const FIRST_SLOTS: usize = 256;
+
 #[derive(Clone, Copy, Default)]
 struct Entry {
     word: u64,
@@ -13,6 +17,7 @@ struct Entry {
     weight: u64,
 }
 
+#[derive(Default)]
 struct Table {
     entries: Vec<Entry>,
     free: Vec<Slot>,
@@ -56,14 +61,8 @@ pub struct KeyCache {
 impl KeyCache {
     pub fn new(kind: PolicyKind, budget: Budget) -> KeyCache {
         // A newcomer takes its slot before its victim gives one up.
-        let slots = budget.entries.min(MAX_SLOTS - 1) + 1;
-        let table = Table {
-            entries: vec![Entry::default(); slots as usize],
-            free: (0..slots).rev().collect(),
-            by_hash: HashMap::default(),
-        };
-        let budget = Budget { entries: slots - 1, ..budget };
-        KeyCache { kind, budget, state: State::default(), words: vec![0; words_for(slots)], table }
+        let budget = Budget { entries: budget.entries.min(MAX_SLOTS - 1), ..budget };
+        KeyCache { kind, budget, state: State::default(), words: Vec::new(), table: Table::default() }
     }
 
     /// Asks for a key, which enters if it is absent. True on a hit.
@@ -73,7 +72,7 @@ impl KeyCache {
             self.policy().hit(slot);
             return true;
         }
-        if let Some(slot) = self.table.free.pop() {
+        if let Some(slot) = self.table.free.pop().or_else(|| self.grow()) {
             self.table.entries[slot as usize] = Entry { word: 0, hash, weight: weight.max(1) };
             self.table.by_hash.insert(hash, slot);
             self.policy().insert(slot, &mut |table, event| {
@@ -85,6 +84,18 @@ impl KeyCache {
             });
         }
         false
+    }
+
+    /// Adds slots and returns one. The sketch and the ghosts start afresh, which costs little: a
+    /// cache that still grows has hardly begun to evict.
+    #[cold]
+    fn grow(&mut self) -> Option<Slot> {
+        let former = self.table.slots();
+        let slots = (former as usize * 2).max(FIRST_SLOTS).min(self.budget.entries as usize + 1);
+        self.table.entries.resize(slots, Entry::default());
+        self.table.free.extend((former..self.table.slots()).rev());
+        self.words = vec![0; words_for(self.table.slots())];
+        self.table.free.pop()
     }
 
     #[inline]

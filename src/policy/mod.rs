@@ -8,20 +8,24 @@
 
 mod classic;
 mod estimator;
+mod gate;
 mod generational;
 mod ghosts;
 mod key_cache;
 mod queue;
 mod recovery;
+mod share;
 mod sketch;
+mod window;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::config::PolicyKind;
 pub use estimator::{CAPACITY_FACTORS, Estimator};
-use ghosts::{GhostClocks, Ghosts};
+use ghosts::{Ghosts, Refusals};
 pub use key_cache::KeyCache;
 use queue::{Place, Queue};
+use share::Share;
 use sketch::Sketch;
 
 /// An entry's number within its shard, below [`MAX_SLOTS`].
@@ -87,16 +91,18 @@ pub struct Size {
 #[repr(C)]
 pub struct State {
     kind: u64,
-    queues: [Queue; 3],
+    queues: [Queue; 4],
     /// Accesses counted since the sketch was last halved.
     counted: u64,
-    ghost_clocks: GhostClocks,
-    tuning: generational::Tuning,
+        refusals: Refusals,
+    clocks: generational::Clocks,
+    window: window::Window,
 }
 
 impl State {
     pub fn young(&self) -> Size {
-        self.queue(Place::Young).size()
+        self.queue(Place::Young).size().plus(self.queue(Place::Passing).size())
+
     }
 
     pub fn old(&self) -> Size {
@@ -131,7 +137,7 @@ const FEWEST_WORDS: usize = 16;
 
 /// Whether the entry is still in the young generation.
 pub fn is_young(entries: &impl Entries, slot: Slot) -> bool {
-    queue::Word(entries.word(slot)).place() == Place::Young
+    queue::Word(entries.word(slot)).place().is_young()
 }
 
 pub struct Policy<'a, E> {
@@ -168,15 +174,15 @@ impl<'a, E: Entries> Policy<'a, E> {
     /// Takes in a live slot, counts one access, and evicts until the budget holds. The newcomer
     /// itself goes only if it alone is over the budget.
     pub fn insert(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
+                let capacity = self.capacity();
         let place = match self.kind {
-            PolicyKind::Generational => self.generational_arrival(slot),
+            PolicyKind::Generational => self.generational_arrival(slot, capacity),
             _ => self.classic_arrival(slot),
         };
-        self.enter(slot, place);
-        if place != Place::Young {
+                if !place.is_young() {
             sink(self.entries, Event::Tenured(slot));
-        }
-        self.settle(slot, sink);
+                }
+        self.settle(slot, capacity, sink);
     }
 
     /// Counts one access to an entry that is in the queues.
@@ -197,49 +203,61 @@ impl<'a, E: Entries> Policy<'a, E> {
     ) {
         self.reweigh(slot, former_weight);
         self.hit(slot);
-        self.settle(slot, sink);
+        self.settle(slot, self.capacity(), sink);
     }
 
     /// Forgets an entry. Call it while the slot still has its weight.
-    pub fn remove(&mut self, slot: Slot) {
+        pub fn remove(&mut self, slot: Slot) {
+        self.bequeath(slot);
         self.unlink(slot);
     }
 
-    /// Evicts the entry that is worth least, whatever the budget. False when there is none.
-    pub fn evict(&mut self, sink: &mut impl FnMut(&mut E, Event)) -> bool {
-        self.evict_sparing(None, sink)
+    /// Another version of the entry is about to be inserted under the same hash. That one inherits
+    /// its popularity, and this one is left with none.
+    pub fn supersede(&mut self, slot: Slot) {
+        self.bequeath(slot);
+        self.set_mark(slot, 0);
+        if !is_young(self.entries, slot) {
+            self.move_to(slot, Place::Probation);
+        }
     }
 
-    fn settle(&mut self, newcomer: Slot, sink: &mut impl FnMut(&mut E, Event)) {
+/// Evicts the entry that is worth least, whatever the budget. False when there is none.
+    pub fn evict(&mut self, sink: &mut impl FnMut(&mut E, Event)) -> bool {
+        self.evict_sparing(None, self.capacity(), sink)
+    }
+
+        #[inline]
+    fn settle(&mut self, newcomer: Slot, capacity: u64, sink: &mut impl FnMut(&mut E, Event)) {
         if self.entries.weight(newcomer) > self.budget.weight {
             self.expel(newcomer, sink);
         }
-        if matches!(self.kind, PolicyKind::Generational | PolicyKind::TinyLfu) {
-            self.drain_window(newcomer, sink);
-        }
         // Counted, because damaged totals could stay over the budget for ever.
         for _ in 0..self.entries.slots() {
-            if !self.is_over_budget()
-                || !(self.evict_sparing(Some(newcomer), sink) || self.evict_sparing(None, sink))
-            {
+            if self.has_gate() {
+                self.admit_freely(newcomer, capacity, sink);
+            }
+            let has_evicted = self.is_over_budget()
+                && (self.evict_sparing(Some(newcomer), capacity, sink) || self.evict_sparing(None, capacity, sink));
+            if !has_evicted || !self.is_over_budget() {
                 break;
             }
         }
     }
 
-    fn evict_sparing(
-        &mut self,
-        spared: Option<Slot>,
-        sink: &mut impl FnMut(&mut E, Event),
-    ) -> bool {
-        let victim = match self.kind {
-            PolicyKind::Generational | PolicyKind::TinyLfu => self.gated_victim(spared),
-            _ => self.classic_victim(spared, sink),
-        };
-        victim.map(|slot| self.expel(slot, sink)).is_some()
+    #[inline]
+    fn evict_sparing(&mut self, spared: Option<Slot>, capacity: u64, sink: &mut impl FnMut(&mut E, Event)) -> bool {
+        if self.has_gate() {
+            return self.evict_at_gate(spared, capacity, sink);
+        }
+        self.classic_victim(spared, capacity, sink).map(|slot| self.expel(slot, sink)).is_some()
     }
 
-    #[inline]
+    fn has_gate(&self) -> bool {
+        matches!(self.kind, PolicyKind::Generational | PolicyKind::TinyLfu)
+    }
+
+#[inline]
     fn is_over_budget(&self) -> bool {
         let total = self.state.total();
         total.weight > self.budget.weight || total.entries > u64::from(self.budget.entries)
@@ -249,32 +267,35 @@ impl<'a, E: Entries> Policy<'a, E> {
     #[inline]
     fn capacity(&self) -> u64 {
         let total = self.state.total();
-        if total.entries >= u64::from(self.budget.entries) {
-            total.weight.min(self.budget.weight)
-        } else {
-            self.budget.weight
+                let slots = u128::from(self.budget.entries);
+        if u128::from(total.weight) * slots >= u128::from(self.budget.weight) * u128::from(total.entries) {
+            return self.budget.weight;
         }
+        (total.weight as f64 / total.entries as f64 * slots as f64) as u64
     }
 
-    fn tenure(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
+fn tenure(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
         self.move_to(slot, Place::Probation);
         sink(self.entries, Event::Tenured(slot));
     }
 
     fn expel(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
         let cause = if is_young(self.entries, slot) { Cause::Refused } else { Cause::Displaced };
-        self.unlink(slot);
-        if self.entries.is_live(slot) {
-            if matches!(self.kind, PolicyKind::Generational | PolicyKind::TwoQueue) {
-                let residents = self.state.total().entries;
-                self.ghosts.add(
-                    &mut self.state.ghost_clocks,
-                    self.entries.hash(slot),
-                    cause,
-                    residents,
-                );
-            }
-            sink(self.entries, Event::Evicted(slot, cause));
+                self.remove(slot);
+        if !self.entries.is_live(slot) {
+            return;
+        }
+        if cause == Cause::Refused && matches!(self.kind, PolicyKind::Generational | PolicyKind::TwoQueue) {
+            self.state.refusals.advance(Share::ratio(self.entries.weight(slot), self.capacity()));
+            self.ghosts.add(self.state.refusals, self.entries.hash(slot));
+        }
+        sink(self.entries, Event::Evicted(slot, cause));
+    }
+
+    #[inline]
+    fn bequeath(&mut self, slot: Slot) {
+        if self.kind == PolicyKind::Generational {
+            self.sketch.raise(self.entries.hash(slot), self.own_count(slot));
         }
     }
 }

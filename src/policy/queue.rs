@@ -1,4 +1,4 @@
-//! The three queues of a shard, as rings threaded through the entries' words.
+//! The four queues of a shard, as rings threaded through the entries' words.
 //!
 //! A ring needs no null link, so every 22-bit number can be a slot. A link read from memory is
 //! checked against the slot count before it is followed.
@@ -16,16 +16,24 @@ pub enum Place {
     Young,
     Probation,
     Protected,
+    /// Young, and part of a scan.
+    Passing,
 }
 
 impl Place {
-    pub const ALL: [Place; 3] = [Place::Young, Place::Probation, Place::Protected];
+    pub const YOUNG_FIRST: [Place; 4] = [Place::Passing, Place::Young, Place::Probation, Place::Protected];
+    pub const OLD_FIRST: [Place; 4] = [Place::Probation, Place::Protected, Place::Passing, Place::Young];
+
+    pub fn is_young(self) -> bool {
+        matches!(self, Place::Young | Place::Passing)
+    }
 
     pub fn from_bits(bits: u64) -> Place {
         match bits & 3 {
             0 => Place::Young,
+            1 => Place::Probation,
             2 => Place::Protected,
-            _ => Place::Probation,
+            _ => Place::Passing,
         }
     }
 }
@@ -126,8 +134,8 @@ impl<E: Entries> Policy<'_, E> {
     }
 
     /// The oldest entry, other than `spared`, of the first of `places` that has one.
-    pub(super) fn oldest_of(&self, places: [Place; 3], spared: Option<Slot>) -> Option<Slot> {
-        places.into_iter().find_map(|place| self.walk(place).find(|&slot| Some(slot) != spared))
+    pub(super) fn oldest_of(&self, places: &[Place; 4], spared: Option<Slot>) -> Option<Slot> {
+        places.iter().find_map(|&place| self.walk(place).find(|&slot| Some(slot) != spared))
     }
 
     /// Links a slot whose word holds nothing of use.

@@ -22,7 +22,7 @@ impl<E: Entries> Policy<'_, E> {
         let live = (0..self.entries.slots()).filter(|&slot| self.entries.is_live(slot)).count();
         self.state.kind == code(self.kind)
             && self.state.total().entries == live as u64
-            && Place::ALL.into_iter().all(|place| self.is_ring(place))
+            && Place::YOUNG_FIRST.into_iter().all(|place| self.is_ring(place))
     }
 
     fn is_ring(&self, place: Place) -> bool {
@@ -40,21 +40,29 @@ impl<E: Entries> Policy<'_, E> {
     }
 
     /// Makes the memory sound for this kind, with every live slot in a queue and none evicted. Each
-    /// entry keeps its generation and its frequency; the order within a queue is lost.
+    /// entry keeps its generation, and under the same kind its frequency; the order within a queue
+/// is lost.
     pub fn rebuild(&mut self) {
-        if self.state.kind != code(self.kind) {
+                let is_same_kind = self.state.kind == code(self.kind);
+        if !is_same_kind {
             *self.state = State { kind: code(self.kind), ..State::default() };
             self.ghosts.clear();
         }
         self.state.queues = Default::default();
         for slot in 0..self.entries.slots() {
             if self.entries.is_live(slot) {
-                self.enter(slot, self.nearest_place(self.word(slot).place()));
+                let word = self.word(slot);
+                self.enter(slot, self.nearest_place(word.place()));
+                if is_same_kind {
+                    self.set_mark(slot, word.mark());
+                } else {
+                    self.set_frequency(slot, 1);
+                }
             }
         }
     }
 
-    /// The entry's queue (bits 4 and 5) and frequency (bits 0 to 3).
+/// The entry's queue (bits 4 and 5) and frequency (bits 0 to 3).
     pub fn standing(&self, slot: Slot) -> u8 {
         (self.word(slot).place() as u8) << 4 | self.frequency(slot).min(HIGHEST_COUNT)
     }
@@ -63,16 +71,21 @@ impl<E: Entries> Policy<'_, E> {
     /// next insert meets the budget.
     pub fn restore(&mut self, slot: Slot, standing: u8) {
         self.enter(slot, self.nearest_place(Place::from_bits(u64::from(standing >> 4))));
-        let hash = self.entries.hash(slot);
-        for _ in self.sketch.count(hash)..standing & HIGHEST_COUNT {
-            self.sketch.add(hash);
+                self.set_frequency(slot, standing & HIGHEST_COUNT);
+    }
+
+    fn set_frequency(&mut self, slot: Slot, frequency: u8) {
+        match self.kind {
+            PolicyKind::Generational => self.set_own_count(slot, frequency),
+            _ => self.sketch.raise(self.entries.hash(slot), frequency),
         }
     }
 
-    fn nearest_place(&self, place: Place) -> Place {
+fn nearest_place(&self, place: Place) -> Place {
         match (self.kind, place) {
             (PolicyKind::Generational, _) => place,
             (PolicyKind::Lru, _) | (_, Place::Protected) => Place::Probation,
+                        (_, Place::Passing) => Place::Young,
             _ => place,
         }
     }

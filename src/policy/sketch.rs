@@ -36,20 +36,15 @@ impl<'a> Sketch<'a> {
             .map_or(0, |block| least(block, shifts(bits)) as u8)
     }
 
-    /// Counts one access, and says whether there was room to. Only the lowest of the key's counters
-    /// rise: the others already overstate it.
+    /// Makes the key's count at least `count`. Counters that are already higher stay as they are:
+    /// they overstate this key, and raising them would overstate others.
     #[inline]
-    pub fn add(&mut self, hash: u64) -> bool {
+    pub fn raise(&mut self, hash: u64, count: u8) {
         let bits = spread(hash, SALT);
-        let Some(block) = self.blocks.get_mut(pick(bits, self.blocks.len())) else { return false };
-        let least = least(block, shifts(bits));
-        if least == u64::from(HIGHEST_COUNT) {
-            return false;
-        }
+        let Some(block) = self.blocks.get_mut(pick(bits, self.blocks.len())) else { return };
         for (word, shift) in block.iter_mut().zip(shifts(bits)) {
-            *word += u64::from(*word >> shift & 15 == least) << shift;
+            *word += u64::from(count.min(HIGHEST_COUNT)).saturating_sub(*word >> shift & 15) << shift;
         }
-        true
     }
 
     pub fn halve(&mut self) {
