@@ -18,6 +18,9 @@ mod share;
 mod sketch;
 mod window;
 
+#[cfg(test)]
+mod tests;
+
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::config::PolicyKind;

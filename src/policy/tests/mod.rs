@@ -1,0 +1,148 @@
+mod estimates;
+mod invariants;
+mod tuning;
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use super::*;
+
+const KINDS: [PolicyKind; 5] =
+    [PolicyKind::Generational, PolicyKind::Lru, PolicyKind::Clock, PolicyKind::TwoQueue, PolicyKind::TinyLfu];
+
+/// Keys serve as their own hashes.
+#[derive(Clone)]
+struct Slots {
+    words: Vec<u64>,
+    /// Key and weight.
+    held: Vec<Option<(u64, u64)>>,
+    by_key: BTreeMap<u64, Slot>,
+    free: Vec<Slot>,
+}
+
+impl Slots {
+    fn occupy(&mut self, key: u64, weight: u64) -> Slot {
+        let slot = self.free.pop().unwrap();
+        self.held[slot as usize] = Some((key, weight));
+        self.by_key.insert(key, slot);
+        slot
+    }
+
+    fn vacate(&mut self, slot: Slot) {
+        let (key, _) = self.held[slot as usize].take().expect("only a live slot is evicted");
+        self.by_key.remove(&key);
+        self.free.push(slot);
+    }
+}
+
+impl Entries for Slots {
+    fn slots(&self) -> u32 {
+        self.words.len() as u32
+    }
+
+    fn is_live(&self, slot: Slot) -> bool {
+        self.held[slot as usize].is_some()
+    }
+
+    fn word(&self, slot: Slot) -> u64 {
+        self.words[slot as usize]
+    }
+
+    fn set_word(&mut self, slot: Slot, word: u64) {
+        self.words[slot as usize] = word;
+    }
+
+    fn weight(&self, slot: Slot) -> u64 {
+        self.held[slot as usize].map_or(0, |(_, weight)| weight)
+    }
+
+    fn hash(&self, slot: Slot) -> u64 {
+        self.held[slot as usize].map_or(0, |(key, _)| key)
+    }
+}
+
+/// Plays the store's part.
+#[derive(Clone)]
+struct Shard {
+    kind: PolicyKind,
+    budget: Budget,
+    state: State,
+    words: Vec<u64>,
+    slots: Slots,
+    /// The weight that has been tenured.
+    tenured: u64,
+}
+
+impl Shard {
+    fn new(kind: PolicyKind, weight: u64, slots: u32) -> Shard {
+        let count = slots as usize;
+        let mut shard = Shard {
+            kind,
+            budget: Budget { weight, entries: slots - 1, waiting_room: weight / 20 },
+            state: State::default(),
+            words: vec![0; words_for(slots)],
+            slots: Slots { words: vec![0; count], held: vec![None; count], by_key: BTreeMap::new(), free: (0..slots).collect() },
+            tenured: 0,
+        };
+        shard.policy().rebuild();
+        shard
+    }
+
+    fn policy(&mut self) -> Policy<'_, Slots> {
+        Policy::new(self.kind, self.budget, &mut self.state, &mut self.words, &mut self.slots)
+    }
+
+    fn decide<T>(&mut self, call: impl FnOnce(&mut Policy<'_, Slots>, &mut dyn FnMut(&mut Slots, Event)) -> T) -> T {
+        let mut tenured = 0;
+        let result = call(&mut self.policy(), &mut |slots, event| match event {
+            Event::Tenured(slot) => {
+                assert!(slots.is_live(slot) && !is_young(slots, slot));
+                tenured += slots.weight(slot);
+            }
+            Event::Evicted(slot, _) => slots.vacate(slot),
+        });
+        self.tenured += tenured;
+        result
+    }
+
+    fn slot(&self, key: u64) -> Option<Slot> {
+        self.slots.by_key.get(&key).copied()
+    }
+
+    fn request(&mut self, key: u64, weight: u64) -> bool {
+        let found = self.slot(key);
+        match found {
+            Some(slot) => self.policy().hit(slot),
+            None => {
+                let slot = self.slots.occupy(key, weight);
+                self.decide(|policy, mut sink| policy.insert(slot, &mut sink));
+            }
+        }
+        found.is_some()
+    }
+
+    /// The hit ratio on keys that weigh 1.
+    fn replay(&mut self, keys: impl IntoIterator<Item = u64>) -> f64 {
+        let hits: Vec<bool> = keys.into_iter().map(|key| self.request(key, 1)).collect();
+        hits.iter().filter(|&&is_hit| is_hit).count() as f64 / hits.len() as f64
+    }
+
+    fn remove(&mut self, key: u64) {
+        if let Some(slot) = self.slot(key) {
+            self.policy().remove(slot);
+            self.slots.vacate(slot);
+        }
+    }
+
+    fn frequency(&mut self, key: u64) -> u8 {
+        let slot = self.slot(key).unwrap();
+        self.policy().frequency(slot)
+    }
+}
+
+/// Three quarters of the requests go to the first `hot` keys, and the rest to three times as many.
+fn hotspot(hot: u64, count: usize) -> impl Iterator<Item = u64> {
+    let mut dice = Rng::with_seed(hot);
+    (0..count).map(move |_| if dice.u8(..4) > 0 { dice.u64(..hot) } else { dice.u64(hot..4 * hot) })
+}
