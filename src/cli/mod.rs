@@ -10,6 +10,7 @@ mod node;
 mod output;
 mod purge;
 mod serve;
+mod simulate;
 mod warm;
 
 use std::error::Error;
@@ -42,6 +43,7 @@ enum Command {
     Inspect(inspect::Arguments),
     Warm(warm::Arguments),
     Health(health::Arguments),
+    Simulate(simulate::Arguments),
     Completions(completions::Arguments),
 }
 
@@ -58,6 +60,7 @@ pub fn run() -> ExitCode {
         Command::Inspect(arguments) => inspect::run(arguments),
         Command::Warm(arguments) => warm::run(arguments),
         Command::Health(arguments) => health::run(arguments),
+        Command::Simulate(arguments) => simulate::run(arguments),
         Command::Completions(arguments) => completions::run(arguments),
     };
     match outcome {

@@ -7,10 +7,9 @@
 //! | `2q` | A FIFO, whose leavers become ghosts | An LRU of the ghosts that came back |
 //! | `tinylfu` | A FIFO | An LRU behind a doorkeeper and the sketch |
 
-
 use super::queue::Place;
 use super::share::Share;
-use super::{ Entries, Event, Policy, Slot};
+use super::{Entries, Event, Policy, Slot};
 use crate::config::PolicyKind;
 
 /// Johnson and Shasha advise a quarter of the cache for 2Q's FIFO, and ghosts for half of it.
@@ -26,12 +25,10 @@ const REFERENCED: u32 = 1;
 impl<E: Entries> Policy<'_, E> {
     pub(super) fn classic_arrival(&mut self, slot: Slot) -> Place {
         let hash = self.entries.hash(slot);
-                let place = match self.kind {
+        let place = match self.kind {
             PolicyKind::Lru => Place::Probation,
             PolicyKind::TwoQueue => match self.ghosts.take(self.state.refusals, hash) {
-                Some(age) if age < GHOST_AGE => {
-                    Place::Probation
-                }
+                Some(age) if age < GHOST_AGE => Place::Probation,
                 _ => Place::Young,
             },
             PolicyKind::TinyLfu => {
@@ -59,11 +56,17 @@ impl<E: Entries> Policy<'_, E> {
 
     pub(super) fn classic_victim(
         &mut self,
-        spared: Option<Slot>, capacity: u64, sink: &mut impl FnMut(&mut E, Event),
+        spared: Option<Slot>,
+        capacity: u64,
+        sink: &mut impl FnMut(&mut E, Event),
     ) -> Option<Slot> {
         // Each round clears one reference, so this many always reach a victim.
         for _ in 0..=self.entries.slots() {
-            let order = if self.state.young().weight > capacity / FIFO_PARTS { &Place::YOUNG_FIRST } else { &Place::OLD_FIRST };
+            let order = if self.state.young().weight > capacity / FIFO_PARTS {
+                &Place::YOUNG_FIRST
+            } else {
+                &Place::OLD_FIRST
+            };
             let slot = self.oldest_of(order, spared)?;
             let word = self.word(slot);
             if self.kind != PolicyKind::Clock || word.mark() != REFERENCED {
@@ -105,10 +108,11 @@ impl<E: Entries> Policy<'_, E> {
     /// How often the entry was asked for lately.
     #[inline]
     pub(super) fn frequency(&self, slot: Slot) -> u8 {
-                if self.kind == PolicyKind::Generational {
-            return self.own_count(slot) ;
+        if self.kind == PolicyKind::Generational {
+            return self.own_count(slot);
         }
         let hash = self.entries.hash(slot);
-        self.sketch.count(hash) + u8::from(self.kind == PolicyKind::TinyLfu && self.ghosts.has_knocked(hash))
+        self.sketch.count(hash)
+            + u8::from(self.kind == PolicyKind::TinyLfu && self.ghosts.has_knocked(hash))
     }
 }

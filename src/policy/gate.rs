@@ -18,7 +18,9 @@ impl<E: Entries> Policy<'_, E> {
     /// The young entry that is due at the gate, if any.
     #[inline]
     fn candidate(&self, spared: Option<Slot>, capacity: u64) -> Option<Slot> {
-        let due = |place| self.oldest(place).filter(|&slot| Some(slot) != spared && self.entries.is_live(slot));
+        let due = |place| {
+            self.oldest(place).filter(|&slot| Some(slot) != spared && self.entries.is_live(slot))
+        };
         let passing = self.state.queue(Place::Passing).size();
         if passing.entries > 0
             && (!self.is_scanning(capacity) || passing.weight > self.least_window(capacity))
@@ -31,7 +33,12 @@ impl<E: Entries> Policy<'_, E> {
 
     /// Tenures the candidates for which the old generation has room.
     #[inline]
-    pub(super) fn admit_freely(&mut self, newcomer: Slot, capacity: u64, sink: &mut impl FnMut(&mut E, Event)) {
+    pub(super) fn admit_freely(
+        &mut self,
+        newcomer: Slot,
+        capacity: u64,
+        sink: &mut impl FnMut(&mut E, Event),
+    ) {
         for _ in 0..self.entries.slots() {
             let Some(candidate) = self.candidate(Some(newcomer), capacity) else { break };
             let old = self.state.old().weight.saturating_add(self.entries.weight(candidate));
@@ -48,12 +55,20 @@ impl<E: Entries> Policy<'_, E> {
     /// Evicts a candidate, or what it beats, or with no candidate the weakest old entry. False if
     /// nothing but `spared` is left.
     #[inline]
-    pub(super) fn evict_at_gate(&mut self, spared: Option<Slot>, capacity: u64, sink: &mut impl FnMut(&mut E, Event)) -> bool {
+    pub(super) fn evict_at_gate(
+        &mut self,
+        spared: Option<Slot>,
+        capacity: u64,
+        sink: &mut impl FnMut(&mut E, Event),
+    ) -> bool {
         if self.kind == PolicyKind::Generational {
             self.bring_weaker_forward();
         }
         let Some(candidate) = self.candidate(spared, capacity) else {
-            return self.oldest_of(&Place::OLD_FIRST, spared).map(|victim| self.expel(victim, sink)).is_some();
+            return self
+                .oldest_of(&Place::OLD_FIRST, spared)
+                .map(|victim| self.expel(victim, sink))
+                .is_some();
         };
         let mut victims = SmallVec::new();
         if self.outweighs(candidate, spared, &mut victims) {
@@ -68,7 +83,9 @@ impl<E: Entries> Policy<'_, E> {
         } else {
             self.expel(candidate, sink);
             // Left in front, one strong entry would turn every candidate away.
-            if let (PolicyKind::Generational, Some(defender)) = (self.kind, self.oldest(Place::Probation)) {
+            if let (PolicyKind::Generational, Some(defender)) =
+                (self.kind, self.oldest(Place::Probation))
+            {
                 self.move_to(defender, Place::Probation);
             }
         }
@@ -88,15 +105,25 @@ impl<E: Entries> Policy<'_, E> {
     /// Whether the candidate is more frequent than the oldest entries of the same total weight
     /// together, which it gathers in `victims`. The last counts only for the part that is needed.
     #[inline]
-    fn outweighs(&self, candidate: Slot, spared: Option<Slot>, victims: &mut SmallVec<[Slot; 8]>) -> bool {
+    fn outweighs(
+        &self,
+        candidate: Slot,
+        spared: Option<Slot>,
+        victims: &mut SmallVec<[Slot; 8]>,
+    ) -> bool {
         let doubt = if self.word(candidate).place() == Place::Passing { DOUBT } else { 0 };
-let strength = f32::from(self.frequency(candidate).saturating_sub(doubt));
+        let strength = f32::from(self.frequency(candidate).saturating_sub(doubt));
         let (mut needed, mut defence) = (self.entries.weight(candidate), 0.0);
         for place in [Place::Probation, Place::Protected] {
             for victim in self.walk(place).filter(|&slot| Some(slot) != spared) {
-                let (weight, frequency) = (self.entries.weight(victim), f32::from(self.frequency(victim)));
+                let (weight, frequency) =
+                    (self.entries.weight(victim), f32::from(self.frequency(victim)));
                 let is_partly_needed = needed < weight && !victims.is_empty();
-                defence += if is_partly_needed { frequency * needed as f32 / weight as f32 } else { frequency };
+                defence += if is_partly_needed {
+                    frequency * needed as f32 / weight as f32
+                } else {
+                    frequency
+                };
                 victims.push(victim);
                 needed = needed.saturating_sub(weight);
                 if needed == 0 || defence >= strength {

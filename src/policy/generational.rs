@@ -38,7 +38,11 @@ struct Mark(u32);
 
 impl Mark {
     fn new(count: u8, clocks: Clocks) -> Mark {
-        Mark(u32::from(count.min(HIGHEST_COUNT)) | (clocks.halvings as u32 & 63) << 4 | clocks.arrivals.reading() << 10)
+        Mark(
+            u32::from(count.min(HIGHEST_COUNT))
+                | (clocks.halvings as u32 & 63) << 4
+                | clocks.arrivals.reading() << 10,
+        )
     }
 
     fn count(self, clocks: Clocks) -> u8 {
@@ -85,7 +89,9 @@ impl<E: Entries> Policy<'_, E> {
         self.count_up_to(slot, count + 1);
         if word.place() == Place::Probation {
             let capacity = self.capacity();
-            self.state.window.note_probation_hit(count, Share::ratio(self.entries.weight(slot), capacity));
+            self.state
+                .window
+                .note_probation_hit(count, Share::ratio(self.entries.weight(slot), capacity));
             self.refill_probation(capacity);
         }
     }
@@ -113,7 +119,8 @@ impl<E: Entries> Policy<'_, E> {
     /// Protected may have all that the window and probation's strip leave.
     #[inline]
     fn refill_probation(&mut self, capacity: u64) {
-        let limit = capacity.saturating_sub(self.window(capacity)).saturating_sub(STRIP.of(capacity));
+        let limit =
+            capacity.saturating_sub(self.window(capacity)).saturating_sub(STRIP.of(capacity));
         for _ in 0..self.entries.slots() {
             let is_over = self.state.queue(Place::Protected).size().weight > limit;
             let Some(oldest) = self.oldest(Place::Protected).filter(|_| is_over) else { break };

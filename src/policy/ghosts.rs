@@ -37,7 +37,9 @@ impl<'a> Ghosts<'a> {
     #[inline]
     pub fn add(&mut self, refusals: Refusals, hash: u64) {
         let Some((bucket, fingerprint)) = self.bucket(hash) else { return };
-        if let Some(cell) = bucket.iter_mut().max_by_key(|cell| (**cell == 0, refusals.since(**cell))) {
+        if let Some(cell) =
+            bucket.iter_mut().max_by_key(|cell| (**cell == 0, refusals.since(**cell)))
+        {
             *cell = fingerprint << READING_BITS | refusals.reading();
         }
     }

@@ -62,7 +62,13 @@ impl KeyCache {
     pub fn new(kind: PolicyKind, budget: Budget) -> KeyCache {
         // A newcomer takes its slot before its victim gives one up.
         let budget = Budget { entries: budget.entries.min(MAX_SLOTS - 1), ..budget };
-        KeyCache { kind, budget, state: State::default(), words: Vec::new(), table: Table::default() }
+        KeyCache {
+            kind,
+            budget,
+            state: State::default(),
+            words: Vec::new(),
+            table: Table::default(),
+        }
     }
 
     /// Asks for a key, which enters if it is absent. True on a hit.

@@ -97,7 +97,7 @@ pub struct State {
     queues: [Queue; 4],
     /// Accesses counted since the sketch was last halved.
     counted: u64,
-        refusals: Refusals,
+    refusals: Refusals,
     clocks: generational::Clocks,
     window: window::Window,
 }
@@ -105,7 +105,6 @@ pub struct State {
 impl State {
     pub fn young(&self) -> Size {
         self.queue(Place::Young).size().plus(self.queue(Place::Passing).size())
-
     }
 
     pub fn old(&self) -> Size {
@@ -177,14 +176,14 @@ impl<'a, E: Entries> Policy<'a, E> {
     /// Takes in a live slot, counts one access, and evicts until the budget holds. The newcomer
     /// itself goes only if it alone is over the budget.
     pub fn insert(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
-                let capacity = self.capacity();
+        let capacity = self.capacity();
         let place = match self.kind {
             PolicyKind::Generational => self.generational_arrival(slot, capacity),
             _ => self.classic_arrival(slot),
         };
-                if !place.is_young() {
+        if !place.is_young() {
             sink(self.entries, Event::Tenured(slot));
-                }
+        }
         self.settle(slot, capacity, sink);
     }
 
@@ -210,7 +209,7 @@ impl<'a, E: Entries> Policy<'a, E> {
     }
 
     /// Forgets an entry. Call it while the slot still has its weight.
-        pub fn remove(&mut self, slot: Slot) {
+    pub fn remove(&mut self, slot: Slot) {
         self.bequeath(slot);
         self.unlink(slot);
     }
@@ -225,12 +224,12 @@ impl<'a, E: Entries> Policy<'a, E> {
         }
     }
 
-/// Evicts the entry that is worth least, whatever the budget. False when there is none.
+    /// Evicts the entry that is worth least, whatever the budget. False when there is none.
     pub fn evict(&mut self, sink: &mut impl FnMut(&mut E, Event)) -> bool {
         self.evict_sparing(None, self.capacity(), sink)
     }
 
-        #[inline]
+    #[inline]
     fn settle(&mut self, newcomer: Slot, capacity: u64, sink: &mut impl FnMut(&mut E, Event)) {
         if self.entries.weight(newcomer) > self.budget.weight {
             self.expel(newcomer, sink);
@@ -241,7 +240,8 @@ impl<'a, E: Entries> Policy<'a, E> {
                 self.admit_freely(newcomer, capacity, sink);
             }
             let has_evicted = self.is_over_budget()
-                && (self.evict_sparing(Some(newcomer), capacity, sink) || self.evict_sparing(None, capacity, sink));
+                && (self.evict_sparing(Some(newcomer), capacity, sink)
+                    || self.evict_sparing(None, capacity, sink));
             if !has_evicted || !self.is_over_budget() {
                 break;
             }
@@ -249,7 +249,12 @@ impl<'a, E: Entries> Policy<'a, E> {
     }
 
     #[inline]
-    fn evict_sparing(&mut self, spared: Option<Slot>, capacity: u64, sink: &mut impl FnMut(&mut E, Event)) -> bool {
+    fn evict_sparing(
+        &mut self,
+        spared: Option<Slot>,
+        capacity: u64,
+        sink: &mut impl FnMut(&mut E, Event),
+    ) -> bool {
         if self.has_gate() {
             return self.evict_at_gate(spared, capacity, sink);
         }
@@ -260,7 +265,7 @@ impl<'a, E: Entries> Policy<'a, E> {
         matches!(self.kind, PolicyKind::Generational | PolicyKind::TinyLfu)
     }
 
-#[inline]
+    #[inline]
     fn is_over_budget(&self) -> bool {
         let total = self.state.total();
         total.weight > self.budget.weight || total.entries > u64::from(self.budget.entries)
@@ -270,25 +275,29 @@ impl<'a, E: Entries> Policy<'a, E> {
     #[inline]
     fn capacity(&self) -> u64 {
         let total = self.state.total();
-                let slots = u128::from(self.budget.entries);
-        if u128::from(total.weight) * slots >= u128::from(self.budget.weight) * u128::from(total.entries) {
+        let slots = u128::from(self.budget.entries);
+        if u128::from(total.weight) * slots
+            >= u128::from(self.budget.weight) * u128::from(total.entries)
+        {
             return self.budget.weight;
         }
         (total.weight as f64 / total.entries as f64 * slots as f64) as u64
     }
 
-fn tenure(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
+    fn tenure(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
         self.move_to(slot, Place::Probation);
         sink(self.entries, Event::Tenured(slot));
     }
 
     fn expel(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
         let cause = if is_young(self.entries, slot) { Cause::Refused } else { Cause::Displaced };
-                self.remove(slot);
+        self.remove(slot);
         if !self.entries.is_live(slot) {
             return;
         }
-        if cause == Cause::Refused && matches!(self.kind, PolicyKind::Generational | PolicyKind::TwoQueue) {
+        if cause == Cause::Refused
+            && matches!(self.kind, PolicyKind::Generational | PolicyKind::TwoQueue)
+        {
             self.state.refusals.advance(Share::ratio(self.entries.weight(slot), self.capacity()));
             self.ghosts.add(self.state.refusals, self.entries.hash(slot));
         }

@@ -21,8 +21,10 @@ pub enum Place {
 }
 
 impl Place {
-    pub const YOUNG_FIRST: [Place; 4] = [Place::Passing, Place::Young, Place::Probation, Place::Protected];
-    pub const OLD_FIRST: [Place; 4] = [Place::Probation, Place::Protected, Place::Passing, Place::Young];
+    pub const YOUNG_FIRST: [Place; 4] =
+        [Place::Passing, Place::Young, Place::Probation, Place::Protected];
+    pub const OLD_FIRST: [Place; 4] =
+        [Place::Probation, Place::Protected, Place::Passing, Place::Young];
 
     pub fn is_young(self) -> bool {
         matches!(self, Place::Young | Place::Passing)

@@ -41,9 +41,9 @@ impl<E: Entries> Policy<'_, E> {
 
     /// Makes the memory sound for this kind, with every live slot in a queue and none evicted. Each
     /// entry keeps its generation, and under the same kind its frequency; the order within a queue
-/// is lost.
+    /// is lost.
     pub fn rebuild(&mut self) {
-                let is_same_kind = self.state.kind == code(self.kind);
+        let is_same_kind = self.state.kind == code(self.kind);
         if !is_same_kind {
             *self.state = State { kind: code(self.kind), ..State::default() };
             self.ghosts.clear();
@@ -62,7 +62,7 @@ impl<E: Entries> Policy<'_, E> {
         }
     }
 
-/// The entry's queue (bits 4 and 5) and frequency (bits 0 to 3).
+    /// The entry's queue (bits 4 and 5) and frequency (bits 0 to 3).
     pub fn standing(&self, slot: Slot) -> u8 {
         (self.word(slot).place() as u8) << 4 | self.frequency(slot).min(HIGHEST_COUNT)
     }
@@ -71,7 +71,7 @@ impl<E: Entries> Policy<'_, E> {
     /// next insert meets the budget.
     pub fn restore(&mut self, slot: Slot, standing: u8) {
         self.enter(slot, self.nearest_place(Place::from_bits(u64::from(standing >> 4))));
-                self.set_frequency(slot, standing & HIGHEST_COUNT);
+        self.set_frequency(slot, standing & HIGHEST_COUNT);
     }
 
     fn set_frequency(&mut self, slot: Slot, frequency: u8) {
@@ -81,11 +81,11 @@ impl<E: Entries> Policy<'_, E> {
         }
     }
 
-fn nearest_place(&self, place: Place) -> Place {
+    fn nearest_place(&self, place: Place) -> Place {
         match (self.kind, place) {
             (PolicyKind::Generational, _) => place,
             (PolicyKind::Lru, _) | (_, Place::Protected) => Place::Probation,
-                        (_, Place::Passing) => Place::Young,
+            (_, Place::Passing) => Place::Young,
             _ => place,
         }
     }

@@ -5,8 +5,20 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 /// Fixed-point with 32 bits of fraction. The arithmetic is total, since a share may come from
 /// damaged memory.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    FromBytes,
+    IntoBytes,
+    Immutable,
+    KnownLayout,
+)]
 #[repr(transparent)]
 pub struct Share(u64);
 
@@ -39,7 +51,7 @@ impl Share {
     pub fn times(self, factor: u32) -> Share {
         Share(self.0.saturating_mul(factor.into()))
     }
-    }
+}
 
 /// Counts the shares of the capacity that have passed some point. A reading has `FRACTION` bits
 /// below the point and `WIDTH` in all, and wraps round.
@@ -59,6 +71,9 @@ impl<const FRACTION: u32, const WIDTH: u32> Odometer<FRACTION, WIDTH> {
     }
 
     pub fn since(self, reading: u32) -> Share {
-        Share(u64::from(self.reading().wrapping_sub(reading) & Self::MASK) << (Share::BITS - FRACTION))
+        Share(
+            u64::from(self.reading().wrapping_sub(reading) & Self::MASK)
+                << (Share::BITS - FRACTION),
+        )
     }
 }

@@ -43,7 +43,8 @@ impl<'a> Sketch<'a> {
         let bits = spread(hash, SALT);
         let Some(block) = self.blocks.get_mut(pick(bits, self.blocks.len())) else { return };
         for (word, shift) in block.iter_mut().zip(shifts(bits)) {
-            *word += u64::from(count.min(HIGHEST_COUNT)).saturating_sub(*word >> shift & 15) << shift;
+            *word +=
+                u64::from(count.min(HIGHEST_COUNT)).saturating_sub(*word >> shift & 15) << shift;
         }
     }
 

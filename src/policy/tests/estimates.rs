@@ -29,7 +29,10 @@ fn estimates_match_real_runs_whichever_hot_keys_are_sampled() {
     });
     for secret in 0..4 {
         let estimates = estimated(skewed(secret));
-        assert!(estimates.iter().zip(real).all(|(estimate, real)| (estimate - real).abs() < 0.03), "{estimates:?} against {real:?}");
+        assert!(
+            estimates.iter().zip(real).all(|(estimate, real)| (estimate - real).abs() < 0.03),
+            "{estimates:?} against {real:?}"
+        );
     }
 }
 

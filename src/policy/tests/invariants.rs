@@ -9,7 +9,11 @@ fn operate(shard: &mut Shard, dice: &mut Rng) -> Option<(u64, u64)> {
         (0, _) => shard.remove(key),
         (1, _) => _ = shard.decide(|policy, mut sink| policy.evict(&mut sink)),
         (2, _) => {
-            shard.budget = Budget { weight: dice.u64(..300), entries: dice.u32(..48), waiting_room: dice.u64(..40) };
+            shard.budget = Budget {
+                weight: dice.u64(..300),
+                entries: dice.u32(..48),
+                waiting_room: dice.u64(..40),
+            };
         }
         (3, Some(slot)) => shard.policy().supersede(slot),
         (4..=6, Some(slot)) => {
@@ -33,7 +37,8 @@ fn worn(kind: PolicyKind, dice: &mut Rng) -> Shard {
 }
 
 fn for_each_kind_and_seed(seeds: u64, mut check: impl FnMut(PolicyKind, &mut Rng)) {
-    for (kind, seed) in KINDS.into_iter().flat_map(|kind| (0..seeds).map(move |seed| (kind, seed))) {
+    for (kind, seed) in KINDS.into_iter().flat_map(|kind| (0..seeds).map(move |seed| (kind, seed)))
+    {
         println!("{kind:?}, seed {seed}");
         check(kind, &mut Rng::with_seed(seed));
     }
@@ -47,10 +52,16 @@ fn the_queues_hold_exactly_the_live_entries_within_the_budget() {
             let newcomer = operate(&mut shard, dice);
             assert!(shard.policy().verify());
             let (total, budget) = (shard.state.total(), shard.budget);
-            assert_eq!(total.weight, shard.slots.held.iter().flatten().map(|(_, weight)| weight).sum::<u64>());
+            assert_eq!(
+                total.weight,
+                shard.slots.held.iter().flatten().map(|(_, weight)| weight).sum::<u64>()
+            );
             if let Some((key, weight)) = newcomer {
                 assert!(total.weight <= budget.weight && total.entries <= budget.entries.into());
-                assert_eq!(shard.slot(key).is_some(), weight <= budget.weight && budget.entries > 0);
+                assert_eq!(
+                    shard.slot(key).is_some(),
+                    weight <= budget.weight && budget.entries > 0
+                );
             }
         }
     });
@@ -77,7 +88,9 @@ fn damaged_memory_is_survived_and_a_rebuild_keeps_the_content() {
         for word in state.iter_mut().chain(&mut shard.words).chain(&mut shard.slots.words) {
             // Links that point at real slots are the harder case.
             let plausible = dice.u64(..) & !(0x3f_ffe0 << 22 | 0x3f_ffe0);
-            let garbage = [dice.u64(..), plausible, dice.u64(..48) << 32 | dice.u64(..48), 0, u64::MAX][dice.usize(..5)];
+            let garbage =
+                [dice.u64(..), plausible, dice.u64(..48) << 32 | dice.u64(..48), 0, u64::MAX]
+                    [dice.usize(..5)];
             *word = if dice.u8(..odds) == 0 { garbage } else { *word };
         }
         for _ in 0..60 {

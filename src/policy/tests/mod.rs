@@ -8,8 +8,13 @@ use fastrand::Rng;
 
 use super::*;
 
-const KINDS: [PolicyKind; 5] =
-    [PolicyKind::Generational, PolicyKind::Lru, PolicyKind::Clock, PolicyKind::TwoQueue, PolicyKind::TinyLfu];
+const KINDS: [PolicyKind; 5] = [
+    PolicyKind::Generational,
+    PolicyKind::Lru,
+    PolicyKind::Clock,
+    PolicyKind::TwoQueue,
+    PolicyKind::TinyLfu,
+];
 
 /// Keys serve as their own hashes.
 #[derive(Clone)]
@@ -82,7 +87,12 @@ impl Shard {
             budget: Budget { weight, entries: slots - 1, waiting_room: weight / 20 },
             state: State::default(),
             words: vec![0; words_for(slots)],
-            slots: Slots { words: vec![0; count], held: vec![None; count], by_key: BTreeMap::new(), free: (0..slots).collect() },
+            slots: Slots {
+                words: vec![0; count],
+                held: vec![None; count],
+                by_key: BTreeMap::new(),
+                free: (0..slots).collect(),
+            },
             tenured: 0,
         };
         shard.policy().rebuild();
@@ -93,7 +103,10 @@ impl Shard {
         Policy::new(self.kind, self.budget, &mut self.state, &mut self.words, &mut self.slots)
     }
 
-    fn decide<T>(&mut self, call: impl FnOnce(&mut Policy<'_, Slots>, &mut dyn FnMut(&mut Slots, Event)) -> T) -> T {
+    fn decide<T>(
+        &mut self,
+        call: impl FnOnce(&mut Policy<'_, Slots>, &mut dyn FnMut(&mut Slots, Event)) -> T,
+    ) -> T {
         let mut tenured = 0;
         let result = call(&mut self.policy(), &mut |slots, event| match event {
             Event::Tenured(slot) => {

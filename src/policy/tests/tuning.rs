@@ -30,7 +30,10 @@ fn steady_favourites_keep_the_window_small_and_beat_lru() {
 #[test]
 fn the_window_grows_to_catch_keys_that_return_once() {
     for delay in [20, 120] {
-        let (ratio, fixed) = (generational().replay(echoes(delay, 8000)), shard(PolicyKind::TinyLfu).replay(echoes(delay, 8000)));
+        let (ratio, fixed) = (
+            generational().replay(echoes(delay, 8000)),
+            shard(PolicyKind::TinyLfu).replay(echoes(delay, 8000)),
+        );
         assert!(ratio > 0.46 && fixed < 0.3, "{delay}: {ratio} against {fixed}");
     }
 }
@@ -111,7 +114,7 @@ fn a_scan_passes_by_a_window_that_has_outgrown_the_waiting_room() {
 fn a_large_entry_must_beat_all_that_it_would_displace() {
     for (small_count, is_admitted) in [(0, true), (2, false)] {
         let mut shard = Shard::new(PolicyKind::Generational, 1000, 4096);
-        
+
         let mut restore = |key, weight, standing| {
             let slot = shard.slots.occupy(key, weight);
             shard.policy().restore(slot, standing);

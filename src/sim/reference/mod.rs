@@ -1,0 +1,21 @@
+//! Well-known policies that the proxy does not run, to measure its own against.
+//!
+//! Each follows its paper, with weights in place of counts. An entry keeps the weight that it
+//! entered with, and one that is heavier than the whole cache does not enter.
+
+mod arc;
+mod belady;
+mod lfu;
+mod lirs;
+mod lists;
+mod queued;
+mod sampled_lru;
+
+pub use arc::Arc;
+pub use belady::Future;
+pub use lfu::Lfu;
+pub use lirs::Lirs;
+pub use queued::{Fifo, ResidentTwoQueue, S3Fifo, SegmentedLru};
+pub use sampled_lru::SampledLru;
+
+type Map<V> = std::collections::HashMap<u64, V, foldhash::fast::FixedState>;
