@@ -1,5 +1,6 @@
 //! The command line: one file a command.
 
+mod bench;
 mod check;
 mod completions;
 mod demo;
@@ -45,6 +46,8 @@ enum Command {
     Health(health::Arguments),
     Simulate(simulate::Arguments),
     Completions(completions::Arguments),
+    #[command(hide = true)]
+    Bench(bench::Arguments),
 }
 
 /// How a command ends. An error is shown to the user, and the exit status is 1.
@@ -62,6 +65,7 @@ pub fn run() -> ExitCode {
         Command::Health(arguments) => health::run(arguments),
         Command::Simulate(arguments) => simulate::run(arguments),
         Command::Completions(arguments) => completions::run(arguments),
+        Command::Bench(arguments) => bench::run(arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -8,6 +8,7 @@
 //! `docs/durability.md` says what each kind of crash costs.
 
 mod backlog;
+pub mod bench;
 mod checkpoint;
 mod gate;
 mod hits;

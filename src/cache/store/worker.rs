@@ -147,8 +147,7 @@ impl StoreWorker {
     }
 
     /// Whether this worker has nothing left to write.
-    #[cfg(test)]
-    pub fn is_idle(&self) -> bool {
+    pub(super) fn is_idle(&self) -> bool {
         self.0.writer.is_idle()
     }
 

@@ -201,3 +201,19 @@ fn the_index_takes_at_most_50_bytes_for_each_of_20_million_blocks() {
     assert!((20_000_000..plan.entries).contains(&blocks), "{blocks} in {plan:?}");
     assert!(plan.index_bytes <= 50 * blocks, "{blocks} in {plan:?}");
 }
+
+#[test]
+fn the_benchmarks_stock_a_cache_to_the_brim_and_count_their_hits() {
+    run(async {
+        let setup = Setup::on_fakes(&[8], 0);
+        let cache = setup.open();
+        for recording in [bench::Recording::Batched, bench::Recording::LockEach] {
+            let load = bench::Hotspot { keys: 10, look_ups: 500, threads: 2, recording };
+            assert!((980..=1000).contains(&cache.store.replay(load).unwrap().hits));
+        }
+        cache.store.stock(16 << 10);
+        assert!(cache.metric("tenure_used_bytes") / cache.metric("tenure_capacity_bytes") > 0.99);
+        assert_eq!(cache.store.entries() as f64, cache.metric("tenure_entries"));
+        cache.audit().await;
+    });
+}

@@ -3,6 +3,7 @@
 mod crashes;
 mod damage;
 mod filling;
+mod format;
 mod purges;
 mod records;
 mod restarts;

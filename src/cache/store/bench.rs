@@ -1,0 +1,150 @@
+//! Measurements that need a way into the store.
+
+use std::io;
+use std::sync::{Arc, Barrier};
+use std::time::{Duration, Instant};
+
+use tokio::task::LocalSet;
+
+use super::shard::Locked;
+use super::space::DeviceSet;
+use super::{Record, RecordKey, Store, StoreWorker, Ticket};
+use crate::index::{Entry, Fingerprint, Place};
+
+/// Look-ups between two turns of the worker's writing.
+const TURN: u64 = 256;
+
+/// How a hit reaches the policy.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Recording {
+    Batched,
+    LockEach,
+}
+
+/// Four fifths of the look-ups go to one fifth of `keys`.
+#[derive(Clone, Copy)]
+pub struct Hotspot {
+    pub keys: u64,
+    /// For each thread.
+    pub look_ups: u64,
+    pub threads: u64,
+    pub recording: Recording,
+}
+
+pub struct Tally {
+    pub hits: u64,
+    pub elapsed: Duration,
+}
+
+fn key(number: u64) -> RecordKey {
+    RecordKey { object: number.into(), block: 0, version: 0 }
+}
+
+impl Store {
+    pub fn entries(&self) -> u64 {
+        self.shards.iter().flat_map(|shard| shard.generations()).map(|size| size.entries).sum()
+    }
+
+    /// Fills the default partition with entries for records of `bytes` that were never written, so
+    /// that an index of terabytes can be had in seconds. To the proxy they are misses.
+    pub fn stock(&self, bytes: u64) {
+        self.survey();
+        let (partition, pages) = (&self.partitions[0], Record::pages_for(bytes as usize));
+        let mut refusals = 0;
+        for number in (0..u64::MAX).rev() {
+            let fingerprint = Fingerprint::of(&key(number));
+            let shard = &self.shards[partition.shard_of(fingerprint)];
+            refusals = match shard
+                .lock(self)
+                .and_then(|shard| self.stock_one(shard, fingerprint, pages))
+            {
+                Some(()) => 0,
+                None => refusals + 1,
+            };
+            // By now every shard has been tried, as good as certainly.
+            if refusals > 16 * partition.shards.len() {
+                return;
+            }
+        }
+    }
+
+    fn stock_one(
+        &self,
+        mut shard: Locked<'_>,
+        fingerprint: Fingerprint,
+        pages: usize,
+    ) -> Option<()> {
+        let (total, budget) = (shard.total(), shard.budget());
+        if total.weight + pages as u64 > budget.weight || total.entries >= budget.entries.into() {
+            return None;
+        }
+        let device = self.space.choices(pages as u64, DeviceSet::default()).first()?.number();
+        let runs = self.space.allocate(device, pages)?;
+        let places: Vec<_> = runs.iter().map(|&run| Place::on_disk(device, run, 0)).collect();
+        let slot = shard.slots().editor.add(Entry { fingerprint, place: places[0] })?.slot;
+        shard.slots().editor.publish(slot, &places);
+        // In the old generation, and asked for up to seven times.
+        let standing = fastrand::u8(1..=2) << 4 | fastrand::u8(1..8);
+        shard.guarded.memory.unbounded_policy().restore(slot, standing);
+        Some(())
+    }
+
+    /// Looks keys up on several threads at once, and inserts a one-page record for each miss.
+    pub fn replay(self: &Arc<Self>, load: Hotspot) -> io::Result<Tally> {
+        self.survey();
+        let start = Barrier::new(load.threads as usize);
+        let thread = || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            start.wait();
+            io::Result::Ok(LocalSet::new().block_on(&runtime?, self.replay_on_worker(load)))
+        };
+        std::thread::scope(|scope| {
+            let threads: Vec<_> = (0..load.threads).map(|_| scope.spawn(thread)).collect();
+            threads.into_iter().try_fold(
+                Tally { hits: 0, elapsed: Duration::ZERO },
+                |sum, thread| {
+                    let tally =
+                        thread.join().map_err(|_| io::Error::other("a thread panicked"))??;
+                    Ok(Tally {
+                        hits: sum.hits + tally.hits,
+                        elapsed: sum.elapsed.max(tally.elapsed),
+                    })
+                },
+            )
+        })
+    }
+
+    async fn replay_on_worker(self: &Arc<Self>, load: Hotspot) -> Tally {
+        let (worker, mut random, hot) = (self.worker(), fastrand::Rng::new(), load.keys / 5);
+        let (began, mut hits) = (Instant::now(), 0);
+        for count in 1..=load.look_ups {
+            let key = key(if random.u8(..5) < 4 {
+                random.u64(..=hot)
+            } else {
+                random.u64(hot..load.keys)
+            });
+            if let Some(ticket) = worker.find(0, &key) {
+                hits += 1;
+                self.record_hit(&worker, ticket, load.recording);
+            } else {
+                worker.room().await;
+                worker.insert(0, worker.record(key, &[], &[]));
+            }
+            if count % TURN == 0 && !worker.is_idle() {
+                tokio::task::yield_now().await;
+            }
+        }
+        let elapsed = began.elapsed();
+        worker.drain().await;
+        Tally { hits, elapsed }
+    }
+
+    /// Only the batched way feeds the shadow caches, so the comparison favours the lock.
+    fn record_hit(&self, worker: &StoreWorker, ticket: Ticket, recording: Recording) {
+        if recording == Recording::Batched {
+            worker.touch(ticket);
+        } else if let Some(mut shard) = self.shard(ticket).lock(self) {
+            shard.hit(&[ticket.insertion]);
+        }
+    }
+}

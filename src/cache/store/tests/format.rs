@@ -1,0 +1,79 @@
+//! A cache that an earlier build wrote must open warm for as long as its format version is ours.
+//!
+//! For a new version, keep the old file and run this test once with `TENURE_WRITE_SAMPLE=FILE`.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+
+use flate2::Compression;
+use flate2::read::GzDecoder;
+use flate2::write::GzEncoder;
+
+use super::*;
+
+const VERSION_1: &[u8] = include_bytes!("version-1.dat.gz");
+
+const BLOCK: RecordKey = RecordKey { object: u128::MAX / 3, block: 7, version: u64::MAX / 5 };
+const TAG: Purge = Purge { scope: Scope::Tag, hash: 42, soft: true, stamp: 1000 };
+
+/// It compresses well, and no two of its pages are alike.
+fn pattern(length: usize) -> Bytes {
+    (0..length).map(|at| (at / 1000) as u8).collect()
+}
+
+fn setup() -> Setup {
+    let mut setup = Setup::new(&[2]);
+    setup.add_partition("avatars", 0.2);
+    setup
+}
+
+/// Heads in two partitions, a scattered block, and purges from before and after the checkpoint.
+async fn write_sample() -> Vec<u8> {
+    let setup = setup();
+    let cache = setup.open();
+    let put = |partition, object| {
+        cache.insert(partition, cache.record(head(object), &[pattern(20 * KIB)], b"head"))
+    };
+    (0..44).for_each(|object| _ = put(0, object));
+    (100..108).for_each(|object| _ = put(1, object));
+    cache.store.journal(TAG).await.unwrap();
+    cache.close().await;
+
+    let cache = setup.open();
+    (0..44).step_by(2).for_each(|object| cache.remove(0, &head(object)));
+    cache.insert(0, cache.record(BLOCK, &[pattern(Record::MAX_BODY)], &[]));
+    cache.close().await;
+    setup.open().purge(1, 2000).await.unwrap();
+    fs::read(&setup.config.storage.devices[0].path).unwrap()
+}
+
+async fn check_sample(image: &[u8]) {
+    let setup = setup();
+    fs::write(&setup.config.storage.devices[0].path, image).unwrap();
+    let cache = setup.open();
+    for (partition, object) in (3..44).step_by(2).map(|n| (0, n)).chain((100..108).map(|n| (1, n)))
+    {
+        let record = cache.get(partition, &head(object)).await.unwrap();
+        assert!(record.body() == pattern(20 * KIB) && record.head() == b"head");
+    }
+    assert!(cache.get(0, &BLOCK).await.unwrap().body() == pattern(Record::MAX_BODY));
+    assert!(cache.store.place(cache.find(0, &BLOCK).unwrap()).unwrap().is_scattered());
+    assert_eq!((cache.find(0, &head(1)), cache.find(0, &head(2))), (None, None));
+    assert_eq!((cache.store.purges()[0], cache.store.latest_stamp()), (TAG, 2000));
+    cache.audit().await;
+}
+
+#[test]
+fn a_cache_written_now_and_one_kept_from_format_version_1_open_alike() {
+    run(async {
+        let fresh = write_sample().await;
+        check_sample(&fresh).await;
+        if let Some(path) = std::env::var_os("TENURE_WRITE_SAMPLE") {
+            let mut file = GzEncoder::new(File::create(path).unwrap(), Compression::best());
+            file.write_all(&fresh).and_then(|()| file.try_finish()).unwrap();
+        }
+        let mut kept = Vec::new();
+        GzDecoder::new(VERSION_1).read_to_end(&mut kept).unwrap();
+        check_sample(&kept).await;
+    });
+}

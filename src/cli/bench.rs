@@ -1,0 +1,73 @@
+//! `tenure bench`, which is hidden: it serves `tests/external/measure_store.py`, and may change.
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::{Outcome, output};
+use crate::cache::store::Store;
+use crate::cache::store::bench::{Hotspot, Recording};
+use crate::config::Config;
+use crate::telemetry::Metrics;
+
+/// Measure the store, on a cache that is empty and can be thrown away
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The YAML settings
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+    #[command(subcommand)]
+    task: Task,
+}
+
+#[derive(clap::Subcommand)]
+enum Task {
+    /// Fill the index with entries of `average_entry_size`, writing no records
+    Stock,
+    /// Look up keys, 80 % of the time one of a hot 20 %, on a thread for each worker
+    Hotspot {
+        #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+        keys: u64,
+        /// For each thread, after as many again to warm up
+        #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+        look_ups: u64,
+        /// Take the policy's lock for each hit, instead of batching them
+        #[arg(long)]
+        lock_each: bool,
+    },
+}
+
+pub fn run(arguments: Arguments) -> Outcome {
+    let config = Config::load(&arguments.config)?;
+    let store = open_empty(&config)?;
+    let figures = match arguments.task {
+        Task::Stock => {
+            store.stock(config.storage.average_entry_size);
+            serde_json::json!({ "entries": store.entries() })
+        }
+        Task::Hotspot { keys, look_ups, lock_each } => {
+            let recording = if lock_each { Recording::LockEach } else { Recording::Batched };
+            let load = Hotspot { keys, look_ups, threads: config.workers as u64, recording };
+            store.replay(load)?;
+            let (tally, total) = (store.replay(load)?, look_ups as f64 * load.threads as f64);
+            serde_json::json!({
+                "hit_ratio": tally.hits as f64 / total,
+                "look_ups_a_second": total / tally.elapsed.as_secs_f64(),
+            })
+        }
+    };
+    store.close();
+    Ok(output::say(figures)?)
+}
+
+fn open_empty(config: &Config) -> Result<Arc<Store>, Box<dyn Error>> {
+    let store = Store::open(config, &Metrics::new())?;
+    if store.entries() > 0 {
+        store.close();
+        return Err(
+            "this cache holds records, which a benchmark would push out; give it new devices"
+                .into(),
+        );
+    }
+    Ok(store)
+}

@@ -1,0 +1,126 @@
+"""Measures the index's size, the time to start, and the gain from batching hits. Use a release build."""
+
+import argparse
+import contextlib
+import http.client
+import json
+import os
+import shutil
+import signal
+import socket
+import statistics
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from rig import BLOCK, ENVIRONMENT, MIB, PATIENCE, Nginx, Tenure, arguments, expect, get, scratch
+
+DEVICES = 4
+
+# A block's record has one page more than its body; 2 % of a device is layout and slack.
+BYTES_A_BLOCK = (BLOCK + 4096) * 1.02
+
+
+@contextlib.contextmanager
+def cache(
+    binary: Path, origin: str, sizes: list[int], entry_size: str, admin: str = "127.0.0.1:0"
+) -> Iterator[tuple[Tenure, Path]]:
+    """A proxy on sparse files that has not been started, and its shared memory."""
+    with scratch() as folder, tempfile.TemporaryDirectory(dir="/dev/shm") as shared:
+        devices = [{"path": f"{number}.dat", "size": f"{size}MiB"} for number, size in enumerate(sizes)]
+        for device, size in zip(devices, sizes):
+            with (folder / device["path"]).open("wb") as file:
+                file.truncate(size * MIB)
+        storage = {"devices": devices, "shared_memory": f"{shared}/index", "average_entry_size": entry_size}
+        settings = {"storage": storage, "admin": {"listen": admin}}
+        yield Tenure(binary, folder, origin, settings=settings), Path(shared, "index")
+
+
+def bench(proxy: Tenure, *words: str) -> Any:
+    command = [str(proxy.binary), "bench", "--config", str(proxy.config), *words]
+    return json.loads(subprocess.check_output(command, env=ENVIRONMENT))
+
+
+def seconds_to_ready(proxy: Tenure, admin: str) -> float:
+    """Starts the proxy, and times it from before the exec to the first 200 from /readyz."""
+    began, ready = time.monotonic(), list[float]()
+
+    def poll() -> None:
+        while not ready and time.monotonic() < began + PATIENCE:
+            with contextlib.suppress(OSError, AssertionError), get(admin, "/readyz"):
+                ready.append(time.monotonic())
+            time.sleep(0.002)
+
+    poller = threading.Thread(target=poll)
+    poller.start()
+    proxy.start()
+    poller.join()
+    return ready[0] - began
+
+
+def stop_under_load(proxy: Tenure, how: signal.Signals) -> None:
+    def miss() -> None:
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            while True:
+                with get(proxy.address, f"/file?{os.urandom(8).hex()}") as response:
+                    response.read()
+
+    client = threading.Thread(target=miss)
+    client.start()
+    time.sleep(3)
+    proxy.process.send_signal(how)
+    proxy.process.wait(PATIENCE)
+    client.join()
+
+
+def restarts(options: argparse.Namespace, origin: Nginx) -> None:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        admin = f"127.0.0.1:{probe.getsockname()[1]}"
+    sizes = [int(options.entries * BYTES_A_BLOCK / DEVICES / MIB)] * DEVICES
+    with cache(options.binary, origin.url, sizes, "256KiB", admin) as (proxy, shared):
+        entries = bench(proxy, "stock")["entries"]
+        with proxy:
+            mapped = sum(path.stat().st_blocks * 512 for path in shared.iterdir())
+            total = proxy.metric("tenure_index_bytes")
+            print(f"{entries:,} entries: {total / entries:.2f} bytes each, {mapped / entries:.2f} of them shared")
+            stops = [("SIGTERM", signal.SIGTERM), ("kill -9", signal.SIGKILL), ("no shared memory", signal.SIGTERM)]
+            for name, how in stops:
+                times = []
+                for _ in range(options.rounds):
+                    stop_under_load(proxy, how)
+                    if name == "no shared memory":
+                        shutil.rmtree(shared)
+                    times.append(seconds_to_ready(proxy, admin))
+                    expect(proxy.metric("tenure_entries") > 0.99 * entries, f"entries were lost after {name}")
+                print(f"ready after {name}: median {statistics.median(times):.3f} s, most {max(times):.3f} s")
+
+
+def batching(options: argparse.Namespace, origin: Nginx) -> None:
+    """A cache of about 100,000 one-page records: first with room for every key, then for a fifth."""
+    for figure, keys, look_ups in (("look_ups_a_second", 50_000, 20_000_000), ("hit_ratio", 500_000, 1_000_000)):
+        for name, flags in (("batched", []), ("a lock for each hit", ["--lock-each"])):
+            figures = []
+            for _ in range(options.rounds):
+                with cache(options.binary, origin.url, [400], "4KiB") as (proxy, _):
+                    figures.append(bench(proxy, "hotspot", f"--keys={keys}", f"--look-ups={look_ups}", *flags)[figure])
+            print(f"{figure}, {name}: median {statistics.median(figures):.4g}")
+
+
+def main() -> None:
+    measurements = {"restarts": restarts, "batching": batching}
+    parser = arguments(__doc__)
+    parser.add_argument("what", choices=measurements)
+    parser.add_argument("--entries", type=int, default=20_000_000, help="full blocks in the cache that restarts")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    with scratch() as folder, Nginx(folder) as origin:
+        (origin.root / "file").write_bytes(bytes(BLOCK))
+        measurements[options.what](options, origin)
+
+
+if __name__ == "__main__":
+    main()
