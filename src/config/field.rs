@@ -15,6 +15,9 @@ use super::yaml::{Entry, Node, Value};
 pub type Checked<T> = Result<T, ConfigError>;
 pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
 
+/// The value of a key that the file does not have, told from a blank one by its address.
+static ABSENT: Value = Value::Null;
+
 pub struct Context<'a> {
     pub base_dir: &'a Path,
     pub variable: Variables<'a>,
@@ -45,6 +48,15 @@ impl<'a> Field<'a> {
         !matches!(self.value, Value::Null)
     }
 
+    /// Refuses a key that is written without a value, where taking it as unset would open something
+    /// that its writer meant to close.
+    pub fn not_blank(&self) -> Checked<&Self> {
+        if self.is_set() || std::ptr::eq(self.value, &ABSENT) {
+            return Ok(self);
+        }
+        Err(self.fault("has no value; give it one, or remove the key"))
+    }
+
     pub fn is_map(&self) -> bool {
         matches!(self.value, Value::Map(_))
     }
@@ -55,7 +67,7 @@ impl<'a> Field<'a> {
 
     /// The fields under the given keys, in that order. Any other key is a fault.
     pub fn keys<const N: usize>(&self, known: [&str; N]) -> Checked<[Self; N]> {
-        let mut fields = known.map(|key| self.child(key, &Value::Null, None));
+        let mut fields = known.map(|key| self.child(key, &ABSENT, None));
         for (key, field) in self.entries()? {
             match known.iter().zip(&mut fields).find(|(name, _)| **name == key) {
                 Some((_, slot)) => *slot = field,

@@ -54,8 +54,8 @@ fn origin(name: &str, field: &Field) -> Checked<Origin> {
     Ok(Origin {
         name: name.to_owned(),
         base_path: shared_path.ok_or_else(|| url.fault("is required"))?,
-        ca_file: ca_file.optional(Field::path)?,
-        s3: s3.optional(|field| signing(field, &servers))?,
+        ca_file: ca_file.not_blank()?.optional(Field::path)?,
+        s3: s3.not_blank()?.optional(|field| signing(field, &servers))?,
         connect_timeout: connect_timeout.period(CONNECT_TIMEOUT)?,
         read_timeout: read_timeout.period(READ_TIMEOUT)?,
         servers,

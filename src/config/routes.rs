@@ -127,8 +127,8 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
     ])?;
     let origin_names: Vec<&str> = origins.iter().map(|origin| origin.name.as_str()).collect();
     let origin = origin.position("origin", &origin_names)?;
-    let host = host.optional(|field| field.parse(host_pattern))?;
-    let prefix = prefix.optional(|field| field.parse(path_prefix))?;
+    let host = host.not_blank()?.optional(|field| field.parse(host_pattern))?;
+    let prefix = prefix.not_blank()?.optional(|field| field.parse(path_prefix))?;
     let matched: String = [host.as_deref(), prefix.as_deref()].into_iter().flatten().collect();
     let usual_name = if matched.is_empty() { origins[origin].name.clone() } else { matched };
     let cookies =
@@ -224,7 +224,7 @@ fn query_rules(field: &Field) -> Checked<Query> {
             false => Ok(name.to_owned()),
         })
     };
-    let filter = match (ignore.is_set(), keep.is_set()) {
+    let filter = match (ignore.is_set(), keep.not_blank()?.is_set()) {
         (true, true) => return Err(keep.fault("cannot be set together with `ignore`")),
         (true, false) => QueryFilter::Ignore(ignore.each(parameter)?),
         (false, true) => QueryFilter::Keep(keep.each(parameter)?),

@@ -37,7 +37,7 @@ fn listener(field: &Field) -> Checked<Listener> {
         return Ok(Listener { address: field.parse(socket_address)?, tls: Vec::new() });
     }
     let [address, tls] = field.keys(["address", "tls"])?;
-    let pairs = tls.each(|pair| {
+    let pairs = tls.not_blank()?.each(|pair| {
         let [certificate, key] = pair.keys(["certificate", "key"])?;
         Ok(Certificate { certificate: pem_file(&certificate)?, key: pem_file(&key)? })
     })?;
@@ -86,7 +86,7 @@ pub fn admin(field: &Field, listeners: &[Listener]) -> Checked<Admin> {
     if is_taken(address, listeners) {
         return Err(listen.fault(format!("{address} is already used by `listen`")));
     }
-    let token = match (token.is_set(), token_file.is_set()) {
+    let token = match (token.not_blank()?.is_set(), token_file.not_blank()?.is_set()) {
         (true, true) => return Err(token_file.fault("cannot be set together with `token`")),
         (true, false) => Some(bearer_token(&token, &token.text()?)?),
         (false, true) => {

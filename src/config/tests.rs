@@ -186,6 +186,17 @@ fn each_fault_names_its_line_key_and_cause() {
 }
 
 #[test]
+fn a_blank_key_never_opens_what_it_would_have_closed() {
+    for more in
+        ["    host:", "    prefix:", "listen: {address: 0.0.0.0:443, tls: }", "admin: {token: }"]
+    {
+        assert_fault(with(more), "line 5: ", "has no value");
+    }
+    assert_fault(origin("{url: http://a, s3: }"), "line 3: origins.a.s3: ", "has no value");
+    assert_eq!(with("admin:\nlimits:"), with(""));
+}
+
+#[test]
 fn no_fault_prints_a_secret() {
     assert_fault(origin("{url: 'http://me:hunter2@a'}"), "line 3: origins.a.url: ", "password");
     assert_fault(origin("{url: 'http://a/?key=hunter2'}"), "line 3: origins.a.url: ", "query");

@@ -27,7 +27,7 @@ fn only_reads_of_objects_are_signed_by_default() {
 fn a_path_style_bucket_cannot_be_listed() {
     let router = router("{prefix: /s/, strip_prefix: true, origin: store}");
     assert!(key(&router, "GET /s/photos/a").is_ok());
-    for path in ["/s/", "/s/photos", "/s//photos", "/s/photos/", "/s/photos%2f"] {
+    for path in ["/s/", "/s/photos", "/s//photos", "/s/photos/", "/s/photos%2f", "/s/%2F/photos"] {
         assert_eq!(key(&router, &format!("GET {path}")), Err(403), "{path}");
     }
 }
