@@ -45,7 +45,7 @@ pub fn recover(config: &Config, opening: &Opening) -> Result<Recovered, StoreErr
         Some(former) => {
             unlink(&former);
             let mut loader = Loader::new(create(config, &locations, &geometry)?, config, false);
-            loader.move_from(former);
+            loader.move_from(former, config);
             loader.finish("the index has been laid out anew")?
         }
         None => {
@@ -136,13 +136,15 @@ impl Loader {
         Self { index, partitions, entries: 0 }
     }
 
-    fn move_from(&mut self, former: Index) {
+    fn move_from(&mut self, former: Index, config: &Config) {
         let mut shards = former.shards.into_iter();
         for shape in &former.file.geometry().partitions {
             let partition = PartitionId::of(&shape.name);
+            // If the policy has changed as well, frequencies are misread, and soon fade.
+            let settings = config.partitions.iter().find(|now| now.name == shape.name);
+            let kind = settings.map_or(PolicyKind::Lru, |settings| settings.policy);
             for shard in shards.by_ref().take(shape.shards as usize) {
-                // A standing means the same under every policy.
-                let mut memory = Memory::new(shard, PolicyKind::Generational);
+                let mut memory = Memory::new(shard, kind);
                 if memory.slots.editor.is_marked() || !memory.slots.editor.is_sound() {
                     memory.slots.editor.relink();
                 }

@@ -231,7 +231,7 @@ impl<'a> Locked<'a> {
         // One slot is kept free, because a newcomer takes its slot before its victim gives one up.
         let free = self.guarded.memory.slots.editor.free_slots();
         Budget {
-            weight: partition.pages(&self.store.space) / shards,
+            weight: space::fillable(partition.pages(&self.store.space) / shards, self.total()),
             entries: (self.total().entries as u32).saturating_add(free).saturating_sub(1),
             waiting_room: partition.resting.limit / PAGE_SIZE as u64 / shards,
         }
@@ -260,6 +260,7 @@ impl<'a> Locked<'a> {
             if other.fingerprint.is_superseded() {
                 self.remove(slot);
             } else {
+                self.guarded.memory.unbounded_policy().supersede(slot);
                 self.slots().editor.supersede(slot);
             }
         }

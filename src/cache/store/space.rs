@@ -1,5 +1,6 @@
 //! The devices' pages: which are free, and how many the cache may fill.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -9,6 +10,7 @@ use smallvec::SmallVec;
 
 use crate::disk::{Allocator, Array, Device, DeviceNumber, Record, Runs};
 use crate::index::Place;
+use crate::policy::Size;
 
 /// One page in this many is kept free, so that a write seldom has to evict to find a hole.
 const SLACK: u64 = 100;
@@ -16,6 +18,18 @@ const SLACK: u64 = 100;
 /// How many of `pages` records may fill.
 pub fn usable(pages: u64) -> u64 {
     pages - pages / SLACK
+}
+
+/// Records of mixed sizes need as much slack again: with 1 % free one of 8 to 100 KiB lies in two
+/// runs on average, each a read, and with 2 % in one. Full blocks fit one another's holes. These
+/// are the mean sizes in pages over which the second slack fades, so that a budget never jumps.
+const MIXED_SIZES: Range<u64> = 32..52;
+
+/// How many of its usable `pages` a shard with this content may fill.
+pub fn fillable(pages: u64, content: Size) -> u64 {
+    let mean = content.weight / content.entries.max(1);
+    let mixed = MIXED_SIZES.end - mean.clamp(MIXED_SIZES.start, MIXED_SIZES.end);
+    pages - pages * mixed / (MIXED_SIZES.end - MIXED_SIZES.start) / SLACK
 }
 
 /// The bits of a record's checksum that its place keeps.

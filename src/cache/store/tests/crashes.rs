@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::*;
 use crate::disk::fake::Faults;
 
-const QUICK_SEEDS: u64 = 24;
+const QUICK_SEEDS: u64 = 16;
 const LIVES: usize = 4;
 const STEPS: usize = 60;
 

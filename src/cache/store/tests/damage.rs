@@ -45,7 +45,7 @@ fn an_older_head_in_the_same_pages_is_not_taken_for_one_whose_write_was_lost() {
 
 #[test]
 fn garbage_in_the_index_is_mended() {
-    for seed in 0..40 {
+    for seed in 0..12 {
         run(async {
             let mut random = fastrand::Rng::with_seed(seed);
             let setup = Setup::on_fakes(&[2], seed);

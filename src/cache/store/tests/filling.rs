@@ -103,7 +103,7 @@ fn a_partition_is_never_evicted_by_another() {
         assert_eq!((cache.hits_in(1, 0..80).await, cache.hits_in(0, 0..80).await), (80, 0));
         let [used, capacity] = ["used", "capacity"]
             .map(|level| cache.metric(&format!("tenure_{level}_bytes{{partition=\"default\"")));
-        assert!((0.99..=1.0).contains(&(used / capacity)));
+        assert!((0.98..=1.0).contains(&(used / capacity)));
         assert!((capacity / cache.metric("tenure_capacity_bytes") - 0.75).abs() < 0.01);
     });
 }
@@ -212,7 +212,7 @@ fn the_benchmarks_stock_a_cache_to_the_brim_and_count_their_hits() {
             assert!((980..=1000).contains(&cache.store.replay(load).unwrap().hits));
         }
         cache.store.stock(16 << 10);
-        assert!(cache.metric("tenure_used_bytes") / cache.metric("tenure_capacity_bytes") > 0.99);
+        assert!(cache.metric("tenure_used_bytes") / cache.metric("tenure_capacity_bytes") > 0.98);
         assert_eq!(cache.store.entries() as f64, cache.metric("tenure_entries"));
         cache.audit().await;
     });
