@@ -151,7 +151,7 @@ fn checkpoints_taken_when_asked_for_keep_url_purges_from_folding() {
 #[test]
 fn a_purge_is_durable_while_any_device_takes_it() {
     let mut rig = Rig::fakes(0, &[SMALL; 2]);
-    rig.patience.device = Duration::from_millis(500);
+    rig.patience.device = Duration::from_secs(1);
     let array = rig.start();
     rig.disks[0].hang(true);
     assert_eq!(wait(array.journal().append(purge(Scope::Tag, 1))), Ok(()));
