@@ -1,4 +1,7 @@
 //! Reads the next blocks from the SSD while a fast client takes the last one.
+//!
+//! A client that is slow, or that stalls, holds one block: it gets the next only once its socket has
+//! taken the last, and what was read ahead for it is soon given up.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -6,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use super::visit::Visit;
@@ -22,19 +26,24 @@ pub const WORKER_ALLOWANCE: usize = 32;
 /// worth the memory.
 const BRISK: Duration = Duration::from_millis(10);
 
+/// By then a brisk client would have come for the furthest block.
+const KEPT_FOR: Duration = BRISK.saturating_mul(DEEPEST as u32);
+
 #[derive(Default)]
 pub struct ReadAhead {
     reads: VecDeque<Read>,
     depth: usize,
     last_served: Option<Instant>,
+    /// Closes when the last block has been sent.
+    lent: Option<oneshot::Receiver<()>>,
 }
 
 /// Each read is a task, so that a client which stalls cannot hold up others that wait for it.
 struct Read {
     block: BlockNumber,
     task: JoinHandle<Option<(Bytes, Source)>>,
-    /// Whose allowance it is charged to, if it is ahead.
-    charged: Option<Rc<Local>>,
+    /// Dropped to tell the task that the client has come for the block.
+    unclaimed: Option<oneshot::Sender<()>>,
 }
 
 impl ReadAhead {
@@ -46,56 +55,97 @@ impl ReadAhead {
         block: BlockNumber,
         end: u64,
     ) -> Option<(Bytes, Source)> {
-        let is_ahead = self.reads.front().is_some_and(|read| read.block == block);
-        if !is_ahead {
+        if let Some(lent) = self.lent.take() {
+            lent.await.ok();
+        }
+        // A task that ends before it is claimed has failed or given up, and its block is read anew.
+        let is_ahead = |read: &Read| read.block == block && !read.task.is_finished();
+        if !self.reads.front().is_some_and(is_ahead) {
             self.reads.clear();
         }
         let read = self.reads.pop_front();
         let is_stored = |block| visit.cache().has_block(visit.place.partition, head, block);
         let mut read =
             read.or_else(|| is_stored(block).then(|| Read::start(visit, head, block, None)))?;
+        read.unclaimed = None;
 
         let is_brisk = self.last_served.is_none_or(|served| served.elapsed() < BRISK);
         self.depth = if is_brisk { (2 * self.depth).clamp(1, DEEPEST) } else { 0 };
         let mut next = self.reads.back().map_or(block, |read| read.block).next();
-        let allowance = &visit.local.read_ahead;
         while self.reads.len() < self.depth
-            && allowance.get() > 0
             && next.start() < end
             && is_stored(next)
+            && let Some(charge) = Charge::to(&visit.local)
         {
-            allowance.set(allowance.get() - 1);
-            self.reads.push_back(Read::start(visit, head, next, Some(visit.local.clone())));
+            self.reads.push_back(Read::start(visit, head, next, Some(charge)));
             next = next.next();
         }
 
-        let body = (&mut read.task).await.ok()?;
+        let (body, source) = (&mut read.task).await.ok()??;
         self.last_served = Some(Instant::now());
-        body
+        Some((if block.next().start() < end { self.lend(body) } else { body }, source))
+    }
+
+    fn lend(&mut self, body: Bytes) -> Bytes {
+        let (_until_sent, lent) = oneshot::channel();
+        self.lent = Some(lent);
+        Bytes::from_owner(Loan { body, _until_sent })
     }
 }
 
 impl Read {
+    /// It is ahead of the client if it comes with a charge.
     fn start(
         visit: &Rc<Visit>,
         head: &Arc<Head>,
         block: BlockNumber,
-        charged: Option<Rc<Local>>,
+        charge: Option<Charge>,
     ) -> Self {
         let (local, head) = (visit.local.clone(), head.clone());
         let (partition, access) = (visit.place.partition, visit.access);
+        let (unclaimed, claim) = charge.is_some().then(oneshot::channel).unzip();
         let task = tokio::task::spawn_local(async move {
-            local.cache.block(partition, &head, block, access).await
+            let _charge = charge;
+            let body = local.cache.block(partition, &head, block, access).await?;
+            if let Some(claim) = claim {
+                tokio::time::timeout(KEPT_FOR, claim).await.ok()?.ok();
+            }
+            Some(body)
         });
-        Self { block, task, charged }
+        Self { block, task, unclaimed }
     }
 }
 
 impl Drop for Read {
     fn drop(&mut self) {
         self.task.abort();
-        if let Some(local) = &self.charged {
-            local.read_ahead.set(local.read_ahead.get() + 1);
-        }
+    }
+}
+
+/// One block of a worker's allowance.
+struct Charge(Rc<Local>);
+
+impl Charge {
+    fn to(local: &Rc<Local>) -> Option<Self> {
+        local.read_ahead.set(local.read_ahead.get().checked_sub(1)?);
+        Some(Self(local.clone()))
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.0.read_ahead.set(self.0.read_ahead.get() + 1);
+    }
+}
+
+/// A block on its way to a socket.
+struct Loan {
+    body: Bytes,
+    _until_sent: oneshot::Sender<()>,
+}
+
+impl AsRef<[u8]> for Loan {
+    fn as_ref(&self) -> &[u8] {
+        &self.body
     }
 }

@@ -20,7 +20,7 @@ use crate::proxy::fault::Setback;
 
 /// How far a fill runs ahead of its fastest follower: enough that the origin's socket is read while
 /// the client's is written.
-const AHEAD: u64 = 128 << 10;
+const AHEAD: u64 = 64 << 10;
 
 /// How far a follower may trail and still be fed from memory.
 const BEHIND: u64 = 1 << 20;
