@@ -24,6 +24,9 @@ Everything stays on loopback, and the cache is removed on exit.";
 const DISK: u64 = 32 << 20;
 const MEMORY: u64 = 8 << 20;
 
+/// Fits the lowest usual limit of open files, so that the demo starts without a warning.
+const CONNECTIONS: usize = 256;
+
 /// Run a sample image origin, the proxy and light traffic, with nothing to set up
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -37,6 +40,7 @@ pub fn run(_: Arguments) -> Outcome {
     let origin = format!("http://{}", studio.address);
     let mut config = Config::for_origin(&origin, None, Some(&folder.0), Some(DISK))?;
     config.workers = config.workers.min(2);
+    config.limits.connections = CONNECTIONS;
     config.storage.memory = MEMORY;
     config.storage.shared_memory = Some(folder.0.join("index"));
     loop {
