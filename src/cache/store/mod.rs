@@ -238,12 +238,15 @@ impl Store {
     /// Writes what waits, and gives up the index and the devices to a successor. Reads go on
     /// working, or miss. Blocks.
     pub fn release(&self) {
+        // For a successor with other devices, which cannot use the index. It comes first so that
+        // the time in which nothing is stored does not grow with the cache.
+        self.checkpoint(|| !self.gate.is_open());
         if self.stop_writing() {
             self.let_go();
         }
     }
 
-    /// As [`Self::release`], with a last checkpoint.
+    /// Writes what waits, and then a checkpoint that lacks nothing. Blocks.
     pub fn close(&self) {
         if self.stop_writing() {
             self.checkpoint(|| false);

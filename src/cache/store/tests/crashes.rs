@@ -11,25 +11,26 @@ const QUICK_SEEDS: u64 = 16;
 const LIVES: usize = 4;
 const STEPS: usize = 60;
 
-/// With their sizes, about twice what the devices hold.
+/// With their sizes, more than the cache holds.
 const OBJECTS: u64 = 48;
 
 /// What the proxy above the store would know.
 #[derive(Default)]
 struct World {
+    largest: usize,
     clock: u64,
     /// When each object was last purged with an acknowledgement.
     purged: std::collections::HashMap<u64, u64>,
     served: u64,
 }
 
-/// A record's bytes follow from the time at which it was fetched, which its head holds.
-fn edition(fetched: u64) -> Bytes {
-    let most = if fetched.is_multiple_of(2) { Record::MAX_BODY } else { 20 * KIB };
-    body(fetched, Rng::with_seed(fetched).usize(..=most))
-}
-
 impl World {
+    /// A record's bytes follow from the time at which it was fetched, which its head holds.
+    fn edition(&self, fetched: u64) -> Bytes {
+        let most = if fetched.is_multiple_of(2) { self.largest } else { self.largest / 12 };
+        body(fetched, Rng::with_seed(fetched).usize(..=most))
+    }
+
     fn tick(&mut self, cache: &Running) -> u64 {
         self.clock = self.clock.max(cache.store.latest_stamp()) + 1;
         self.clock
@@ -37,13 +38,16 @@ impl World {
 
     fn store(&mut self, cache: &Running, object: u64) {
         let now = self.tick(cache);
-        cache.insert(0, cache.record(head(object), &[edition(now)], &now.to_le_bytes()));
+        cache.insert(0, cache.record(head(object), &[self.edition(now)], &now.to_le_bytes()));
     }
 
     async fn read(&mut self, cache: &Running, object: u64) {
         let Some(record) = cache.get(0, &head(object)).await else { return };
         let fetched = u64::from_le_bytes(record.head().try_into().unwrap());
-        assert!(record.key() == head(object) && record.body() == edition(fetched), "wrong bytes");
+        assert!(
+            record.key() == head(object) && record.body() == self.edition(fetched),
+            "wrong bytes"
+        );
         let covers = |purge: &Purge| {
             purge.stamp > fetched
                 && (purge.scope == Scope::All || u128::from(purge.hash) == head(object).object)
@@ -90,8 +94,11 @@ impl World {
 
 /// Gives the number of records that were served after a crash.
 async fn lives(seed: u64) -> u64 {
-    let (mut random, mut world) = (Rng::with_seed(seed), World::default());
-    let mut setup = Setup::on_fakes(&[2, 2], seed);
+    let (mut random, mut setup) = (Rng::with_seed(seed), Setup::on_fakes(&[2, 2], seed));
+    // Only full devices make records scatter. Small records in a small share cost far less time.
+    let scale = if seed.is_multiple_of(4) { 1 } else { 16 };
+    let mut world = World { largest: Record::MAX_BODY / scale, ..World::default() };
+    setup.config.partitions[0].share /= scale as f64;
     let policies = [
         PolicyKind::Generational,
         PolicyKind::Lru,

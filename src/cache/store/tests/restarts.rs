@@ -128,6 +128,20 @@ fn a_successor_takes_over_while_the_released_store_goes_on_reading() {
 }
 
 #[test]
+fn a_successor_with_another_device_starts_warm() {
+    run(async {
+        let mut setup = Setup::new(&[4]);
+        let old = setup.open();
+        old.settle().await;
+        old.store.keeper.stop();
+        old.fill(0..50, KIB).await;
+        old.store.release();
+        setup.add_device(4);
+        assert_eq!(setup.open().hits(0..50).await, 50);
+    });
+}
+
+#[test]
 fn new_settings_keep_the_content_even_after_a_kill() {
     let changes: [fn(&mut Setup); 4] = [
         |setup| setup.config.storage.average_entry_size = 4096,
