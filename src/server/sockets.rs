@@ -11,6 +11,10 @@ use crate::config::Config;
 /// The kernel lowers this to `net.core.somaxconn`, which is the operator's to set.
 const BACKLOG: i32 = 65_535;
 
+/// Unsent bytes that the kernel takes for one client: a block. Left alone it takes megabytes, which
+/// a slow reader pins and one that leaves has made us fetch for nothing.
+const UNSENT: u32 = 256 << 10;
+
 pub struct Socket {
     /// As configured, so the port may be 0.
     pub wanted: SocketAddr,
@@ -27,8 +31,9 @@ impl Socket {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         // Lets a restart bind while old connections wind down; a live listener still refuses.
         socket.set_reuse_address(true)?;
-        // Accepted sockets inherit this, which saves a system call on each.
+        // Accepted sockets inherit these two, which saves system calls on each.
         socket.set_tcp_nodelay(true)?;
+        socket.set_tcp_notsent_lowat(UNSENT)?;
         socket.set_nonblocking(true)?;
         if address.is_ipv6() {
             socket.set_only_v6(ipv6_only)?;
@@ -73,5 +78,24 @@ impl Sockets {
 
     pub fn all(&self) -> impl Iterator<Item = &Socket> {
         [&self.admin].into_iter().chain(&self.clients)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpStream;
+
+    use socket2::SockRef;
+
+    use super::*;
+
+    #[test]
+    fn an_accepted_socket_has_its_listeners_tuning() {
+        let socket = Socket::bind("127.0.0.1:0".parse().unwrap(), false).unwrap();
+        socket.listener.set_nonblocking(false).unwrap();
+        let _client = TcpStream::connect(socket.bound).unwrap();
+        let (accepted, _) = socket.listener.accept().unwrap();
+        assert!(accepted.nodelay().unwrap());
+        assert_eq!(SockRef::from(&accepted).tcp_notsent_lowat().unwrap(), UNSENT);
     }
 }
