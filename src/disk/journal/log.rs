@@ -158,6 +158,8 @@ fn read_half(
     let (layout, seed) = (superblock.layout, superblock.seed());
     let mut state = Half::default();
     let (mut present, mut expected) = (0, 1);
+    // Only a sheet with room left is known to be the last. After any other, a gap may be damage.
+    let mut has_ended = false;
     for first in (0..sheets_in_half(layout)).step_by(STRIPE_SHEETS) {
         let pages = medium.salvage(sheet_page(layout, half, first), STRIPE_PAGES, 1);
         let sheets = pages.chunks(PAGE_SIZE).enumerate().filter_map(|(position, page)| {
@@ -166,11 +168,11 @@ fn read_half(
             (in_place && seed.verifies(page)).then_some(sheet)
         });
         let mut sheets: Vec<_> = sheets.collect();
-        if first == 0 {
+        if state.generation == 0 {
             state.generation = sheets.iter().map(|s| s.generation.get()).max().unwrap_or(0);
         }
         sheets.retain(|sheet| sheet.generation.get() == state.generation);
-        if sheets.is_empty() {
+        if sheets.is_empty() && has_ended {
             break;
         }
         for twins in sheets.chunk_by(|a, b| a.number == b.number) {
@@ -180,6 +182,7 @@ fn read_half(
             found.retired_through = found.retired_through.max(Mark(sheet.retired_through.get()));
             found.latest_stamp = found.latest_stamp.max(sheet.latest_stamp.get());
             state.was_appended_to |= sheet.appended == 1;
+            has_ended = usize::from(sheet.count.get()) < SHEET_ENTRIES;
             present += 1;
             expected = expected.max(sheet.rewritten.get()).max(sheet.number.get() + 1);
         }

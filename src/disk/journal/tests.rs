@@ -186,6 +186,24 @@ fn a_journal_lost_everywhere_purges_everything() {
 }
 
 #[test]
+fn the_loss_of_a_whole_stripe_is_not_taken_for_the_journals_end() {
+    const STRIPE_ENTRIES: u64 = 2016;
+    // Half 1 holds the first run's journal, and half 0 that journal once it has been rewritten.
+    for (repeats, stripe) in [(0, 3), (4 * STRIPE_ENTRIES + 1, 0), (4 * STRIPE_ENTRIES + 1, 2)] {
+        let rig = Rig::fakes(0, &[128 << 20]);
+        let array = rig.start();
+        let again = |_| array.journal().append(purge(Scope::Tag, 1));
+        wait(join_all((0..repeats).map(again)));
+        let asked = append(&array, Scope::Tag, 2..2 * STRIPE_ENTRIES + 100);
+        drop(array);
+        let first = Layout::of(128 << 20).unwrap().journal().start.plus(32 * stripe);
+        rig.disks[0].overwrite(&vec![0; 32 * PAGE_SIZE], first.offset());
+        let folded = folded_through(&rig.start().journal().purges());
+        assert!(asked.iter().all(|purge| purge.stamp < folded), "stripe {stripe}");
+    }
+}
+
+#[test]
 fn no_crash_undoes_an_acknowledged_purge_or_invents_one() {
     for seed in seeds(12) {
         let mut random = fastrand::Rng::with_seed(seed);
