@@ -93,9 +93,11 @@ impl Opening {
     }
 
     /// Gives every device its size, all purges and this run's token. One that fails is retired.
+    /// What was read from a checkpoint must be rid of [`Self::purges_since`] by now.
     pub fn start(self) -> Result<Arc<Array>, DiskError> {
         let roster = self.roster();
-        let Self { storage, patience, set, members, ledger, next_run } = self;
+        let Self { storage, patience, set, members, mut ledger, next_run } = self;
+        ledger.fit();
         let snapshot = Arc::new(ledger.snapshot());
         let seen = members.iter().map(|member| member.journal.generation()).max();
         let journal_generation = Log::generation_after(seen.unwrap_or(0));

@@ -64,8 +64,18 @@ impl Ledger {
             let stamp = unix_microseconds().max(ledger.latest_stamp().saturating_add(1));
             ledger.add(Entry::everything(stamp, mark).purge);
         }
-        ledger.compact();
+        ledger.drop_implied();
         ledger
+    }
+
+    /// Fits the purges into the journals of a new run, which may be smaller than the last's. The
+    /// run's index is rid of what URL purges cover, so retiring them costs only the checkpoints,
+    /// where folding them would cost the content.
+    pub fn fit(&mut self) {
+        if self.len() > self.most_standing() {
+            self.retire(self.mark);
+            self.compact();
+        }
     }
 
     pub fn add(&mut self, purge: Purge) -> Entry {
@@ -92,6 +102,23 @@ impl Ledger {
     /// Drops entries that others imply. If that leaves too little room, the oldest are folded into
     /// one purge of everything up to their time: more is purged than was asked, never less.
     pub fn compact(&mut self) {
+        self.drop_implied();
+        let (most, entries) = (self.most_standing(), &mut self.standing.entries);
+        if entries.len() > most {
+            let folded = entries.len() - most + 1;
+            let newest = entries[folded - 1];
+            let everything = Entry::everything(newest.purge.stamp, newest.mark);
+            let gone = entries.splice(..folded, [everything]);
+            self.retirable -= gone.filter(Entry::is_retirable).count();
+            tracing::warn!(
+                folded,
+                "the purge journal is full; purging all that its oldest predate"
+            );
+        }
+    }
+
+    /// Leaves the rest in the order of their stamps.
+    fn drop_implied(&mut self) {
         let Batch { entries, retired_through, .. } = &mut self.standing;
         let purges = entries.iter().map(|entry| entry.purge);
         let floor = purges.filter(|p| p.scope == Scope::All && !p.soft).map(|p| p.stamp).max();
@@ -107,19 +134,12 @@ impl Ledger {
         }
         entries.extend(latest.into_values());
         entries.sort_unstable_by_key(|entry| (entry.purge.stamp, entry.mark));
-
-        // An eighth stays free, so that rewriting the journal costs each purge a bounded amount.
-        let most = self.capacity - self.capacity / 8;
-        if entries.len() > most {
-            let folded = entries.len() - most + 1;
-            let newest = entries[folded - 1];
-            entries.splice(..folded, [Entry::everything(newest.purge.stamp, newest.mark)]);
-            tracing::warn!(
-                folded,
-                "the purge journal is full; purging all that its oldest predate"
-            );
-        }
         self.retirable = entries.iter().filter(|entry| entry.is_retirable()).count();
+    }
+
+    /// An eighth stays free, so that rewriting the journal costs each purge a bounded amount.
+    fn most_standing(&self) -> usize {
+        self.capacity - self.capacity / 8
     }
 
     /// True when retirable entries fill half of the room that the others leave. The floor keeps a

@@ -237,7 +237,9 @@ fn no_crash_undoes_an_acknowledged_purge_or_invents_one() {
         let checkpoints = opening.devices().filter_map(|(n, _)| load_checkpoint(&opening, n));
         let stamps = checkpoints.filter_map(|item| Some(u64::from_le_bytes(item.try_into().ok()?)));
         let in_every_checkpoint = stamps.min().unwrap_or(u64::MAX);
-        let standing = opening.start().unwrap().journal().purges();
+        let readers = opening.devices().filter_map(|(n, _)| opening.checkpoint(n));
+        let mut standing: Vec<_> = readers.flat_map(|read| opening.purges_since(&read)).collect();
+        standing.extend(opening.start().unwrap().journal().purges());
         let folded = folded_through(&standing);
         assert!(folded < next, "seed {seed}: a crash was taken for damage");
         let standing: HashSet<_> = standing.into_iter().collect();

@@ -91,6 +91,28 @@ fn a_flood_of_url_purges_is_retired_and_never_folded() {
 }
 
 #[test]
+fn a_new_device_with_a_smaller_journal_costs_no_content() {
+    run(async {
+        let mut setup = Setup::on_fakes(&[256], 0);
+        let cache = setup.open();
+        cache.fill(0..10, KIB).await;
+        cache.store.checkpoint(|| false);
+        let purges = (5..4100).map(|object| cache.purge(object, object));
+        assert!(futures_util::future::join_all(purges).await.iter().all(Result::is_ok));
+        drop(cache);
+
+        setup.add_device(4);
+        setup.fakes.push(FakeDisk::new(1));
+        let cache = setup.open();
+        assert_eq!(cache.store.purges(), []);
+        assert_eq!((cache.hits(0..5).await, cache.hits(5..10).await), (5, 0));
+        drop(cache);
+        setup.lose_shared_memory();
+        assert_eq!(setup.open().hits(5..10).await, 0);
+    });
+}
+
+#[test]
 fn a_replaced_head_does_not_return_beside_its_successor() {
     run(async {
         let mut setup = Setup::new(&[4]);
