@@ -1,6 +1,7 @@
 //! The store's background thread: the first survey, retired devices and checkpoints.
 
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, SyncSender};
@@ -8,8 +9,10 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::Store;
+use crate::disk::Journal;
 
 /// How soon a device is missed that was retired by something other than a record's transfer.
 const TICK: Duration = Duration::from_secs(1);
@@ -21,6 +24,8 @@ pub struct Keeper {
     stopping: AtomicBool,
     /// Whether the last checkpoint is as good as a new one. An idle cache then spares its flash.
     unchanged: AtomicBool,
+    /// Told after each checkpoint, and when no more will come.
+    checkpointed: Notify,
 }
 
 impl Keeper {
@@ -44,6 +49,7 @@ impl Keeper {
                     // Retiring voids the older checkpoints, an absent device's too, so it waits
                     // until the journal needs the room.
                     covered.filter(|_| is_wanted).inspect(|&mark| journal.retire(mark));
+                    store.keeper.checkpointed.notify_waiters();
                     last = Instant::now();
                 }
                 drop(store);
@@ -60,6 +66,19 @@ impl Keeper {
         }
     }
 
+    /// Holds up purges that come faster than checkpoints retire them. Any client whose POST the
+    /// origin accepts makes one, and a full journal would fold them into a purge of everything.
+    pub async fn room_in(&self, journal: &Journal) {
+        loop {
+            let checkpointed = pin!(self.checkpointed.notified());
+            if self.is_stopping() || !journal.awaits_checkpoint() {
+                return;
+            }
+            self.wake();
+            checkpointed.await;
+        }
+    }
+
     pub fn wake(&self) {
         self.thread.lock().iter().for_each(|(_, wake)| _ = wake.try_send(()));
     }
@@ -67,6 +86,7 @@ impl Keeper {
     /// Abandons a checkpoint in progress, and waits for the thread.
     pub fn stop(&self) {
         self.stopping.store(true, Relaxed);
+        self.checkpointed.notify_waiters();
         let thread = self.thread.lock().take();
         if let Some((thread, wake)) = thread {
             drop(wake);

@@ -213,6 +213,7 @@ impl Store {
             return Err(NotDurable::Released);
         }
         let journal = self.space.array.journal();
+        self.keeper.room_in(journal).await;
         let durable = journal.append(purge);
         if journal.wants_checkpoint() {
             self.keeper.wake();

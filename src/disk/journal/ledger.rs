@@ -149,6 +149,12 @@ impl Ledger {
         self.retirable >= (room / 2).max(self.capacity / 16)
     }
 
+    /// True when little more fits before that checkpoint. The margin is for the workers that have
+    /// asked and not yet added.
+    pub fn awaits_checkpoint(&self) -> bool {
+        self.wants_checkpoint() && self.len() + self.capacity / 16 >= self.most_standing()
+    }
+
     pub fn snapshot(&self) -> Batch {
         self.standing.clone()
     }

@@ -115,6 +115,11 @@ impl Journal {
         self.shared.state.lock().ledger.wants_checkpoint()
     }
 
+    /// Whether purges should wait for that checkpoint, or they may be folded.
+    pub fn awaits_checkpoint(&self) -> bool {
+        self.shared.state.lock().ledger.awaits_checkpoint()
+    }
+
     /// To be taken before a checkpoint begins to read the index.
     pub fn mark(&self) -> Mark {
         self.shared.state.lock().ledger.mark()

@@ -73,17 +73,11 @@ fn a_flood_of_url_purges_is_retired_and_never_folded() {
         let setup = Setup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..1, KIB).await;
-        let journal = cache.store.space.array.journal();
         let purge = |stamp| {
             cache.store.journal(Purge { scope: Scope::Url, hash: stamp << 8, soft: false, stamp })
         };
-        for first in (1..12_000).step_by(500) {
-            let outcomes = futures_util::future::join_all((first..first + 500).map(purge)).await;
-            assert!(outcomes.iter().all(Result::is_ok));
-            while journal.wants_checkpoint() {
-                tokio::time::sleep(Duration::from_millis(1)).await;
-            }
-        }
+        let outcomes = futures_util::future::join_all((1..12_000).map(purge)).await;
+        assert!(outcomes.iter().all(Result::is_ok));
         let standing = cache.store.purges();
         assert!(standing.len() < 6000 && standing.iter().all(|purge| purge.scope == Scope::Url));
         assert_eq!(cache.hits(0..1).await, 1);
