@@ -72,11 +72,16 @@ impl Index {
     /// Locks and maps an index that an earlier run left. One that is in use is `WouldBlock`.
     pub fn attach(path: &Path) -> io::Result<Self> {
         let invalid = |why: &str| io::Error::new(ErrorKind::InvalidData, why);
-        let file = lock(options().open(path)?)?;
+        let file = options().open(path)?;
         let metadata = file.metadata()?;
+        // Before the lock, which a stranger could hold to keep us from starting.
         if metadata.uid() != rustix::process::geteuid().as_raw() {
             return Err(io::Error::new(ErrorKind::PermissionDenied, "it belongs to another user"));
         }
+        if !metadata.is_file() {
+            return Err(invalid("it is not a regular file"));
+        }
+        let file = lock(file)?;
         let mut header = Header::new_zeroed();
         (&file).read_exact(header.as_mut_bytes()).map_err(|_| invalid("it has no header"))?;
         if header.magic != MAGIC || header.length.get() > LONGEST_GEOMETRY {

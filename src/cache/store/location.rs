@@ -43,6 +43,11 @@ impl Location {
         path
     }
 
+    /// False for a folder with our name that is not ours: it could be a link to any other index.
+    pub fn is_trusted(&self) -> bool {
+        matches!(self, Self::Given(_)) || self.path().parent().is_some_and(is_ours)
+    }
+
     /// Makes the folder.
     pub fn prepare(&self, storage: &Storage) -> io::Result<()> {
         let folder = self.path().parent().ok_or(ErrorKind::NotFound)?;
@@ -88,5 +93,22 @@ fn sweep(own: &Path, storage: &Storage) {
         if is_left_behind && Index::delete(&folder.join(FILE)).is_ok() {
             _ = fs::remove_file(folder.join(LINK)).and_then(|()| fs::remove_dir(&folder));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_in_place_of_our_folder_is_neither_trusted_nor_used() {
+        let parent = tempfile::TempDir::new().unwrap();
+        let storage = crate::disk::fake::storage(&[]);
+        let [ours, planted] =
+            ["ours", "planted"].map(|name| Location::Private(parent.path().join(name).join(FILE)));
+        ours.prepare(&storage).unwrap();
+        symlink(parent.path().join("ours"), parent.path().join("planted")).unwrap();
+        assert!(ours.is_trusted() && !planted.is_trusted());
+        assert!(planted.prepare(&storage).is_err());
     }
 }

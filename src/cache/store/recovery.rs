@@ -60,7 +60,7 @@ pub fn recover(config: &Config, opening: &Opening) -> Result<Recovered, StoreErr
 
 fn attach(locations: &[Location]) -> Result<Vec<Index>, StoreError> {
     let mut found = Vec::new();
-    for path in locations.iter().map(Location::path) {
+    for path in locations.iter().filter(|location| location.is_trusted()).map(Location::path) {
         match Index::attach(path) {
             Ok(index) => found.push(index),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {

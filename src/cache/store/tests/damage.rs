@@ -109,6 +109,27 @@ fn an_index_cut_short_or_of_another_format_gives_way_to_the_checkpoints() {
 }
 
 #[test]
+fn a_pipe_a_link_or_a_folder_in_place_of_the_index_costs_nothing() {
+    let obstacles: [fn(&std::path::Path); 3] = [
+        |path| rustix::fs::mkfifoat(rustix::fs::CWD, path, 0o600.into()).unwrap(),
+        |path| std::os::unix::fs::symlink("../0.dat", path).unwrap(),
+        |path| fs::create_dir(path).unwrap(),
+    ];
+    for obstruct in obstacles {
+        run(async {
+            let setup = Setup::on_fakes(&[4], 0);
+            fs::write(&setup.config.storage.devices[0].path, "").unwrap();
+            let cache = setup.open();
+            cache.fill(0..10, KIB).await;
+            cache.close().await;
+            setup.lose_shared_memory();
+            obstruct(&setup.index());
+            assert_eq!(setup.open().hits(0..10).await, 10);
+        });
+    }
+}
+
+#[test]
 fn damage_to_a_checkpoint_or_to_the_superblocks_costs_only_that_device() {
     let checkpoints = Layout::of(4 * MIB).unwrap().data().end.offset()..4 * MIB;
     for (bytes, hits) in [(0..4096, 20), (4096..8192, 20), (0..8192, 10), (checkpoints, 10)] {
