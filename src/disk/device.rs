@@ -19,9 +19,14 @@ use super::health::{Direction, Health};
 use super::medium::Medium;
 use super::superblock::Superblock;
 use super::{CheckpointWriter, DeviceNumber, Layout, Mark, Page};
+use crate::config::Storage;
 
 /// How often a writer that is held up looks whether the device has recovered or been retired.
 const RECHECK: Duration = Duration::from_millis(100);
+
+/// What the other devices have in flight is at most this fraction of the memory, which is half of
+/// the store's write queues. So devices that hang leave room for the records of one that does not.
+const IN_FLIGHT_SHARE: u64 = 16;
 
 pub struct Device {
     number: DeviceNumber,
@@ -40,6 +45,9 @@ pub struct Device {
 struct Pace {
     governor: Mutex<Governor>,
     in_flight: AtomicU64,
+    most_in_flight: u64,
+    /// When a write last ended, or began with no other in flight.
+    last_progress: Mutex<Instant>,
     write_ended: Notify,
 }
 
@@ -49,10 +57,19 @@ impl Device {
         superblock: &Superblock,
         medium: Arc<dyn Medium>,
         health: Health,
-        write_budget: Option<u64>,
+        storage: &Storage,
         patience: Patience,
     ) -> Self {
-        let governor = Mutex::new(Governor::new(write_budget, Instant::now()));
+        let (now, others) = (Instant::now(), storage.devices.len().saturating_sub(1) as u64);
+        let pace = Pace {
+            governor: Mutex::new(Governor::new(storage.write_budget, now)),
+            in_flight: 0.into(),
+            most_in_flight: (storage.memory / IN_FLIGHT_SHARE)
+                .checked_div(others)
+                .unwrap_or(u64::MAX),
+            last_progress: Mutex::new(now),
+            write_ended: Notify::new(),
+        };
         Self {
             number,
             layout: superblock.layout,
@@ -62,7 +79,7 @@ impl Device {
             patience,
             data: superblock.layout.data(),
             released: AtomicBool::new(false),
-            pace: Box::new(Pace { governor, in_flight: 0.into(), write_ended: Notify::new() }),
+            pace: Box::new(pace),
         }
     }
 
@@ -80,9 +97,16 @@ impl Device {
         self.health.is_up()
     }
 
-    /// False also while a read is overdue, which may pass. New records are better off elsewhere.
-    pub fn is_responsive(&self) -> bool {
+    /// False also while a read is overdue, which may pass.
+    pub(super) fn is_responsive(&self) -> bool {
         self.health.is_responsive()
+    }
+
+    /// Whether a read is overdue, or its writes have stood still for as long. New records are better
+    /// off elsewhere.
+    pub fn is_stalled(&self) -> bool {
+        let stands_still = || self.pace.last_progress.lock().elapsed() > self.patience.read;
+        !self.is_responsive() || self.is_being_written() && stands_still()
     }
 
     /// Counts a record that failed verification although the index still pointed at it.
@@ -98,8 +122,11 @@ impl Device {
             self.check_writable().ok()?;
             let in_flight = self.pace.in_flight.load(Relaxed);
             let allowance = self.pace.governor.lock().allowance(in_flight, Instant::now());
+            let share = self.pace.most_in_flight.saturating_sub(in_flight);
             let wait = match allowance {
-                Allowance::Bytes(bytes) if self.is_responsive() => return Some(bytes),
+                Allowance::Bytes(bytes) if share > 0 && self.is_responsive() => {
+                    return Some(bytes.min(share));
+                }
                 Allowance::After(wait) => wait.min(RECHECK),
                 _ => RECHECK,
             };
@@ -161,11 +188,15 @@ impl Device {
     }
 
     pub(super) fn write_began(&self, bytes: u64, now: Instant) {
+        if !self.is_being_written() {
+            *self.pace.last_progress.lock() = now;
+        }
         self.pace.in_flight.fetch_add(bytes, Relaxed);
         self.pace.governor.lock().charge(bytes, now);
     }
 
     pub(super) fn write_ended(&self, bytes: u64) {
+        *self.pace.last_progress.lock() = Instant::now();
         self.pace.in_flight.fetch_sub(bytes, Relaxed);
         self.pace.write_ended.notify_waiters();
     }

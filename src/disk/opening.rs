@@ -107,8 +107,8 @@ impl Opening {
             let starts = superblock.starts.saturating_add(1);
             let run = next_run.0;
             let next = Superblock { layout, starts, run, roster, journal_generation, ..superblock };
-            let (number, budget) = (DeviceNumber(number as u8), storage.write_budget);
-            let device = Arc::new(Device::new(number, &next, medium, health, budget, patience));
+            let number = DeviceNumber(number as u8);
+            let device = Arc::new(Device::new(number, &next, medium, health, &storage, patience));
             let (medium, snapshot) = (device.medium.clone(), snapshot.clone());
             let usable = device.check_writable();
             // In this order a crash leaves either superblock with a whole journal under it.

@@ -108,10 +108,16 @@ impl Space {
         self.array.devices().iter().map(|device| Allocator::memory(size(device))).sum()
     }
 
-    /// The working devices that have `pages` free, by the share of them that is free.
+    /// The working devices that have `pages` free, by the share of them that is free. A stalled
+    /// one counts only if all are: evicting from another is better than waiting for it.
     pub fn choices(&self, pages: u64, except: DeviceSet) -> Choices<'_> {
         let mut ranked = SmallVec::<[_; 8]>::new();
-        for (device, allocator) in self.array.devices().iter().zip(&self.allocators) {
+        let devices = self.array.devices();
+        let all_stalled = devices.iter().all(|device| device.is_stalled());
+        for (device, allocator) in devices.iter().zip(&self.allocators) {
+            if !all_stalled && device.is_stalled() {
+                continue;
+            }
             let free = allocator.lock().free_pages();
             if free >= pages && self.working().has(device.number()) && !except.has(device.number())
             {

@@ -116,8 +116,9 @@ impl Writer {
         let choices = self.backlog.borrow_mut().choices(store).filter(|_| store.gate.is_open())?;
         // The best device that is ready, so that a slow one holds up nothing but itself.
         let ready = async |device: &Device| (device.number(), device.write_room().await);
-        let ((device, room), ..) =
-            select_all(choices.into_iter().map(|device| Box::pin(ready(device)))).await;
+        let first = select_all(choices.into_iter().map(|device| Box::pin(ready(device))));
+        // They may have stalled since they were chosen.
+        let Ok(((device, room), ..)) = timeout(LONGEST_WAIT, first).await else { return Some(()) };
         let pass = store.gate.enter()?;
         let Some(bytes) = room else {
             store.notice_faults();

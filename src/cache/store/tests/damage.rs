@@ -44,6 +44,29 @@ fn an_older_head_in_the_same_pages_is_not_taken_for_one_whose_write_was_lost() {
 }
 
 #[test]
+fn a_device_that_hangs_does_not_keep_another_from_storing() {
+    run(async {
+        let mut setup = Setup::on_fakes(&[8, 8], 0);
+        setup.config.partitions[0].policy = PolicyKind::Lru;
+        let cache = setup.open();
+        cache.settle().await;
+        cache.store.keeper.stop();
+        setup.fakes[0].hang(true);
+        // More than the other holds, so in the end only the one that hangs has free pages.
+        for object in 0..130 {
+            while !cache.store.has_room_in_ram() {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+            assert!(cache.put(0, object, 100 * KIB).is_some());
+        }
+        assert_eq!(cache.metric("tenure_device_up"), 2.0, "it took a retirement to make room");
+        setup.fakes[0].hang(false);
+        cache.audit().await;
+        assert_eq!(cache.hits(110..130).await, 20);
+    });
+}
+
+#[test]
 fn garbage_in_the_index_is_mended() {
     for seed in 0..12 {
         run(async {
