@@ -1,18 +1,19 @@
 //! What every experiment works with: the origin, the CPUs, and the ways to load a proxy.
 
 use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::Result;
 use crate::generator::{Generator, Pace, Tally};
 use crate::object::Object;
 use crate::origin::Origin;
 use crate::report::Column;
 use crate::sides::{Product, Proxy, Settings, Side};
 use crate::workload::Set;
+use crate::{Result, interrupt};
 
 /// Enough to keep one worker and its disk busy.
 pub const CONNECTIONS: usize = 64;
@@ -33,6 +34,7 @@ pub struct Bench {
     cpus: Vec<usize>,
     scale: f64,
     skip: Vec<Product>,
+    failures: Mutex<Vec<String>>,
 }
 
 /// One run against one proxy.
@@ -68,7 +70,15 @@ impl Bench {
         let allowed = sched_getaffinity(None)?;
         let cpus: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
         sched_setaffinity(None, &cpu_set(cpus.last()))?;
-        Ok(Self { tenure, folder, origin: Origin::start()?, cpus, scale, skip })
+        Ok(Self {
+            tenure,
+            folder,
+            origin: Origin::start()?,
+            cpus,
+            scale,
+            skip,
+            failures: Mutex::default(),
+        })
     }
 
     pub fn cpus_for(&self, workers: usize) -> CpuSet {
@@ -83,7 +93,8 @@ impl Bench {
         Duration::from_secs_f64(usual * self.scale)
     }
 
-    /// Starts each side that is not skipped in turn, and stops it before the next.
+    /// Starts each side that is not skipped in turn, and stops it before the next. One that
+    /// fails joins [`Self::failures`], and does not cost the figures of the others.
     pub fn each(
         &self,
         sides: &[Side],
@@ -91,10 +102,17 @@ impl Bench {
         mut measure: impl FnMut(&Proxy) -> Result<()>,
     ) -> Result<()> {
         for &side in sides.iter().filter(|side| !self.skip.contains(&side.product())) {
-            let proxy = Proxy::start(self, side, settings)?;
-            measure(&proxy).map_err(|error| proxy.explain(&error))?;
+            let outcome = Proxy::start(self, side, settings)
+                .and_then(|proxy| Ok(measure(&proxy).map_err(|error| proxy.explain(&error))?));
+            interrupt::check()?;
+            self.failures().extend(outcome.err().map(|error| error.to_string()));
         }
         Ok(())
+    }
+
+    /// Why sides have failed since this list was last emptied.
+    pub fn failures(&self) -> MutexGuard<'_, Vec<String>> {
+        self.failures.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn drive(

@@ -171,15 +171,19 @@ impl Generator {
     }
 
     fn wait(&self, events: &mut Vec<epoll::Event>, time: Duration) -> Result<()> {
-        let mut gather =
-            || epoll::wait(&self.epoll, spare_capacity(events), Some(&Timespec::default()));
-        if gather()? == 0 {
-            match poll(&mut [PollFd::new(&self.epoll, PollFlags::IN)], Some(&time.try_into()?)) {
-                Ok(0) | Err(Errno::INTR) => {}
-                ready => drop(ready.and_then(|_| gather())?),
-            }
+        let timeout = Timespec::try_from(time)?;
+        let mut gather = |timeout| epoll::wait(&self.epoll, spare_capacity(events), Some(&timeout));
+        // epoll alone rounds its timeout up to the millisecond, which would make a request late.
+        let woken = if time == LONGEST_WAIT {
+            gather(timeout)
+        } else {
+            poll(&mut [PollFd::new(&self.epoll, PollFlags::IN)], Some(&timeout))
+                .and_then(|ready| if ready == 0 { Ok(0) } else { gather(Timespec::default()) })
+        };
+        match woken {
+            Ok(_) | Err(Errno::INTR) => Ok(()),
+            Err(error) => Err(error.into()),
         }
-        Ok(())
     }
 
     fn receive(&mut self, slot: usize, tally: &mut Tally) -> Result<()> {

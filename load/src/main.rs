@@ -63,7 +63,6 @@ fn main() -> ExitCode {
     }
 }
 
-/// One experiment's failure does not cost the results of the others.
 fn run(arguments: Arguments) -> Result<()> {
     let Arguments { mut experiments, tenure, output, scale, skip, traffic } = arguments;
     if experiments.is_empty() {
@@ -76,21 +75,18 @@ fn run(arguments: Arguments) -> Result<()> {
     let mut failed = Vec::new();
     for experiment in experiments {
         let (name, started) = (experiment.name(), Instant::now());
-        match experiment.run(&bench, &traffic) {
-            Ok(table) => {
-                println!("{}", table.markdown());
-                std::fs::write(output.join(format!("{name}.md")), table.markdown())?;
-                std::fs::write(output.join(format!("{name}.svg")), table.svg())?;
-                let (seconds, folder) = (started.elapsed().as_secs(), output.display());
-                eprintln!("{name} took {seconds} s and wrote {folder}/{name}.md and .svg\n");
-            }
-            Err(error) => {
-                interrupt::check()?;
-                eprintln!("{name}: {error}\n");
-                failed.push(name);
-            }
+        let mut table = experiment.run(&bench, &traffic)?;
+        for failure in bench.failures().drain(..) {
+            table.note(format!("**Incomplete.** {failure}"));
+            failed.push(name.clone());
         }
+        println!("{}", table.markdown());
+        std::fs::write(output.join(format!("{name}.md")), table.markdown())?;
+        std::fs::write(output.join(format!("{name}.svg")), table.svg())?;
+        let (seconds, folder) = (started.elapsed().as_secs(), output.display());
+        eprintln!("{name} took {seconds} s and wrote {folder}/{name}.md and .svg\n");
     }
+    failed.dedup();
     if failed.is_empty() { Ok(()) } else { Err(format!("failed: {}", failed.join(", ")).into()) }
 }
 
