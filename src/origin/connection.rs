@@ -57,7 +57,11 @@ impl Connection {
     /// Whether it can take a request, as far as the runtime has heard: this makes no system call
     /// on a quiet socket.
     pub fn is_usable(&mut self) -> bool {
-        peek(poll_fn(|cx| Poll::Ready(self.drive(cx)))).is_ready() && self.is_idle()
+        let look = poll_fn(|cx| {
+            self.drive(cx);
+            Poll::Ready(self.is_idle())
+        });
+        peek(look) == Poll::Ready(true)
     }
 
     pub fn is_idle(&self) -> bool {

@@ -37,6 +37,7 @@ pub fn connector(ca_file: Option<&Path>, system: &SystemRoots) -> Result<TlsConn
         Some(path) => read(path).map_err(|why| format!("ca_file {}: {why}", path.display()))?,
         None => system.get()?,
     };
+    #[expect(deprecated, reason = "ring is the only provider in this build")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let mut config = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()

@@ -249,6 +249,7 @@ fn an_https_origin_is_used_only_under_a_trusted_certificate_for_its_name() {
     let [own, stranger] =
         [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
     let key = PrivateKeyDer::try_from(own.signing_key.serialize_der()).unwrap();
+    #[expect(deprecated, reason = "ring is the only provider in this build")]
     let config = rustls::ServerConfig::builder().with_no_client_auth();
     let config = config.with_single_cert(vec![own.cert.der().clone()], key).unwrap();
     let bucket = Bucket::behind(Some(Arc::new(config).into()));

@@ -171,6 +171,7 @@ fn secure(host: &str, last_year: i32, reply: fn() -> Reply) -> (Mock, NamedTempF
     let ca_file = NamedTempFile::new().unwrap();
     std::fs::write(&ca_file, certificate.pem()).unwrap();
     let key = PrivateKeyDer::try_from(key.serialize_der()).unwrap();
+    #[expect(deprecated, reason = "ring is the only provider in this build")]
     let config = rustls::ServerConfig::builder().with_no_client_auth();
     let config = config.with_single_cert(vec![certificate.der().clone()], key).unwrap();
     let tls = Some(Arc::new(config).into());
