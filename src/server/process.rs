@@ -1,6 +1,7 @@
 //! The life of the process: start, reload, hand over, stop.
 
 use std::error::Error;
+use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -50,9 +51,7 @@ impl Process {
         if take_over {
             predecessor = Doorplates::of(&config).call().await;
             match &mut predecessor {
-                Some(link) => {
-                    inherited = handover::inherit(link).await.map_err(ServerError::TakeOver)?
-                }
+                Some(link) => inherited = unless_stopped(&signals, handover::inherit(link)).await?,
                 None => {
                     tracing::info!("no process of this user holds these devices: starting alone")
                 }
@@ -60,7 +59,7 @@ impl Process {
         }
         let sockets = Rc::new(Sockets::open(&config, inherited)?);
         if let Some(link) = &mut predecessor {
-            handover::request_release(link).await.map_err(ServerError::TakeOver)?;
+            unless_stopped(&signals, handover::request_release(link)).await?;
         }
 
         let gate = Gate::default();
@@ -231,4 +230,17 @@ impl Process {
         self.retiring.spawn_local(old.retire(to_new, self.signals.stopping.clone()));
         Ok(())
     }
+}
+
+/// A step of taking over, which waits on another process and so must yield to SIGTERM.
+async fn unless_stopped<T>(
+    signals: &Signals,
+    step: impl Future<Output = io::Result<T>>,
+) -> Result<T, ServerError> {
+    let mut stopping = signals.stopping.clone();
+    let outcome = tokio::select! {
+        outcome = step => outcome,
+        _ = stopping.wait_for(|&stopping| stopping) => Err(io::Error::other("told to stop")),
+    };
+    outcome.map_err(ServerError::TakeOver)
 }

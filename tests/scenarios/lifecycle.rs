@@ -195,6 +195,18 @@ fn a_successor_that_fails_half_way_leaves_the_old_process_whole() {
 }
 
 #[test]
+fn an_upgrade_may_add_a_device() {
+    let (mut proxy, _) = serving(Object::of("x"));
+    proxy.get("/o").send();
+    proxy.settle();
+    let devices = "[{path: new.dat, size: 64MiB}, {path: cache.dat, size: 64MiB}]";
+    proxy.reconfigure(|setup| setup.set("storage.devices", devices));
+    let _successor = take_over(&proxy);
+    proxy.await_exit();
+    proxy.get("/o").send().assert_whole(b"x").assert_hit();
+}
+
+#[test]
 fn sigusr2_starts_the_successor_and_systemd_is_told_of_each_step() {
     struct Orphan(Pid);
     impl Drop for Orphan {

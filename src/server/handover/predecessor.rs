@@ -10,8 +10,8 @@ use crate::admin::Gate;
 use crate::server::activity::RETIREMENT_GRACE;
 use crate::server::sockets::Socket;
 
-/// A predecessor answers at once, but for the time that its queued writes take.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// A predecessor checkpoints before it releases, which takes a minute for a billion entries.
+const PATIENCE: Duration = Duration::from_secs(300);
 
 /// A predecessor that has not fallen silent by now is stopped or stuck, and serves nobody.
 const HUSH_PATIENCE: Duration = RETIREMENT_GRACE.saturating_mul(3);
