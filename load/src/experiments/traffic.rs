@@ -140,6 +140,12 @@ pub fn soak(bench: &Bench, traffic: &Traffic) -> Result<Table> {
     bench.each(&[Tenure], traffic.settings(), |proxy| {
         let mut objects = traffic.objects()?;
         let mut generator = Generator::connect(proxy.ports.plain, connections)?;
+        // A proxy rightly closes a connection that waits too long before its first request.
+        let first_requests = objects.by_ref().take(connections);
+        let opening = generator.run(first_requests, Pace::Open(1000.0), bench.seconds(10.0))?;
+        if let Some(failure) = opening.first_failure {
+            return Err(failure.into());
+        }
         for sample in 1..=SAMPLES {
             let (cpu, misses) = (proxy.process.cpu_seconds(), bench.origin.requests());
             let tally = generator.run(&mut objects, traffic.pace(200.0), interval)?;
