@@ -28,8 +28,9 @@ use super::framing::{self, HeadWatch};
 use super::transport::{Stream, Transport};
 use super::upload::{Progress, Upload};
 
-/// hyper sizes its read buffer to recent responses, up to this. It also bounds a response's head.
-const READ_BUFFER: usize = 128 << 10;
+/// hyper sizes its read buffer to recent responses, up to this. Each fill that a slow client holds
+/// back keeps one. It also bounds a response's head.
+const READ_BUFFER: usize = 64 << 10;
 
 pub struct Connection {
     sender: http1::SendRequest<Upload>,

@@ -12,7 +12,7 @@ use super::Origin;
 use super::connection::Connection;
 use super::server::Server;
 
-/// Covers a burst of misses, and bounds the read buffers that idle connections keep to 16 MiB.
+/// Covers a burst of misses, and bounds the read buffers that idle connections keep to 8 MiB.
 pub const MOST_IDLE: usize = 128;
 /// Just under the 20 seconds after which S3 closes an idle connection.
 pub const IDLE_LIFETIME: Duration = Duration::from_secs(15);
