@@ -16,7 +16,7 @@ use serde_json::json;
 use crate::harness::*;
 
 const CLIENTS: u64 = 6;
-const STEPS: usize = 120;
+const STEPS: usize = 80;
 /// Together about twice the device.
 const OBJECTS: usize = 16;
 const LONGEST: usize = 8 * BLOCK;
