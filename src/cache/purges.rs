@@ -54,6 +54,9 @@ pub struct Purges {
     latest: AtomicU64,
     /// Readers lock only their own thread's shard, so they share no cache line.
     table: ShardedLock<Table>,
+    /// Shared while a head is stored, and taken alone to begin a purge. It is apart from the table's
+    /// lock because storing can wait for the policy, and a hit must not.
+    storing: ShardedLock<()>,
 }
 
 #[derive(Default)]
@@ -106,7 +109,7 @@ impl Table {
 
 impl Purges {
     pub fn new(namer: Namer, standing: &[Purge], latest: u64) -> Self {
-        Self { namer, latest: AtomicU64::new(latest), table: ShardedLock::new(Table::of(standing)) }
+        Self { namer, latest: AtomicU64::new(latest), table: ShardedLock::new(Table::of(standing)), storing: ShardedLock::default() }
     }
 
     pub fn latest(&self) -> Stamp {
@@ -124,6 +127,7 @@ impl Purges {
             }
         };
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let _alone = self.storing.write().unwrap_or_else(PoisonError::into_inner);
         let mut table = self.write();
         let stamp = self.latest().0.saturating_add(1).max(now.as_micros() as u64);
         let purge = Purge { scope, hash, soft, stamp };
@@ -169,19 +173,20 @@ impl Purges {
         if head.stamp == self.latest() {
             return Verdict::Untouched;
         }
-        self.verdict(&self.read(), object, head)
+        self.verdict(object, head)
     }
 
     /// Runs `store` unless the head is purged. No purge can begin in between, so one that begins
     /// later finds whatever was stored.
     pub fn unless_purged(&self, object: ObjectId, head: &Head, store: impl FnOnce()) {
-        let table = self.read();
-        if head.stamp == self.latest() || self.verdict(&table, object, head) != Verdict::Purged {
+        let _storing = self.storing.read().unwrap_or_else(PoisonError::into_inner);
+        if self.judge(object, head) != Verdict::Purged {
             store();
         }
     }
 
-    fn verdict(&self, table: &Table, object: ObjectId, head: &Head) -> Verdict {
+    fn verdict(&self, object: ObjectId, head: &Head) -> Verdict {
+        let table = self.read();
         let mut newest = table.all;
         newest.include(table.objects.get(&object.short()));
         if !table.tags.is_empty() {

@@ -45,14 +45,8 @@ impl ProxyBody {
     }
 
     pub fn new(content: Content, visit: Rc<Visit>, status: StatusCode, outcome: Outcome) -> Self {
-        let (account, elapsed) = (visit.account(), visit.started.elapsed());
-        account.first_byte(outcome, elapsed);
-        if let Content::Whole(bytes, source) = &content {
-            account.bytes(bytes.len(), *source);
-            account.close(status, outcome, bytes.len() as u64, elapsed);
-            return Self::untallied(content);
-        }
-        Self { content, tally: Some(Tally { visit, status, outcome, bytes: 0 }) }
+        let is_open = visit.account().open(status, outcome, &content, visit.started.elapsed());
+        Self { content, tally: is_open.then(|| Tally { visit, status, outcome, bytes: 0 }) }
     }
 }
 

@@ -8,6 +8,7 @@ use http::header::{REFERER, USER_AGENT};
 use http::request::Parts;
 use parking_lot::Mutex;
 
+use super::body::Content;
 use super::outcome::{Outcome, RESULTS};
 use super::{Peer, Settings, Shared};
 use crate::cache::Source;
@@ -160,8 +161,14 @@ pub struct Account<'a> {
 }
 
 impl Account<'_> {
-    pub fn first_byte(&self, outcome: Outcome, elapsed: Duration) {
+    /// Notes a response's head. If its body is all here, that closes the account too; otherwise it
+    /// stays open, and this returns true.
+    pub fn open(&self, status: StatusCode, outcome: Outcome, content: &Content, elapsed: Duration) -> bool {
         self.shared.meters.first_byte[outcome.result()].observe(elapsed);
+        let Content::Whole(body, source) = content else { return true };
+        self.bytes(body.len(), *source);
+        self.close(status, outcome, body.len() as u64, elapsed);
+        false
     }
 
     pub fn bytes(&self, count: usize, source: Option<Source>) {

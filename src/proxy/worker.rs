@@ -157,9 +157,11 @@ impl Connection {
         let (shared, settings) = (&*self.local.shared, &*routing.settings);
         let account = Account { shared, settings, route: None, request, peer: &self.peer };
         let reply = Reply::from(fault);
-        account.first_byte(reply.outcome, started.elapsed());
-        account.close(reply.status, reply.outcome, 0, started.elapsed());
-        reply.into_response(ProxyBody::untallied)
+        let (status, outcome) = (reply.status, reply.outcome);
+        reply.into_response(|content| {
+            account.open(status, outcome, &content, started.elapsed());
+            ProxyBody::untallied(content)
+        })
     }
 }
 
