@@ -109,7 +109,12 @@ impl Table {
 
 impl Purges {
     pub fn new(namer: Namer, standing: &[Purge], latest: u64) -> Self {
-        Self { namer, latest: AtomicU64::new(latest), table: ShardedLock::new(Table::of(standing)), storing: ShardedLock::default() }
+        Self {
+            namer,
+            latest: AtomicU64::new(latest),
+            table: ShardedLock::new(Table::of(standing)),
+            storing: ShardedLock::default(),
+        }
     }
 
     pub fn latest(&self) -> Stamp {

@@ -163,7 +163,13 @@ pub struct Account<'a> {
 impl Account<'_> {
     /// Notes a response's head. If its body is all here, that closes the account too; otherwise it
     /// stays open, and this returns true.
-    pub fn open(&self, status: StatusCode, outcome: Outcome, content: &Content, elapsed: Duration) -> bool {
+    pub fn open(
+        &self,
+        status: StatusCode,
+        outcome: Outcome,
+        content: &Content,
+        elapsed: Duration,
+    ) -> bool {
         self.shared.meters.first_byte[outcome.result()].observe(elapsed);
         let Content::Whole(body, source) = content else { return true };
         self.bytes(body.len(), *source);

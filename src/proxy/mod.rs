@@ -29,14 +29,13 @@ use std::sync::{Arc, OnceLock};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-pub use self::body::ProxyBody;
 use self::fill::FillTable;
 pub use self::inspect::{Inspection, Variant};
 use self::meters::{Meters, RouteMeters};
 use self::permit::Permits;
 pub use self::purge::{PurgeError, PurgeRequest, PurgeTarget};
 use self::route::Router;
-pub use self::worker::{Connection, Worker};
+pub use self::worker::Worker;
 use crate::cache::Cache;
 pub use crate::cache::store::Plan;
 use crate::cache::store::{Store, StoreError};
