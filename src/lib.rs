@@ -3,6 +3,9 @@
 //! The product is the `tenure` binary; this library exports only its entry point. Each module
 //! imports only from those listed after it.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 mod cli;
 
 mod admin;
@@ -26,4 +29,9 @@ mod rules;
 mod config;
 mod telemetry;
 
+#[cfg(not(fuzzing))]
 pub use cli::run;
+
+// Used but not exported, so that a fuzzer's build generates code only for what its targets reach.
+#[cfg(fuzzing)]
+const _: fn() -> std::process::ExitCode = cli::run;

@@ -4,6 +4,8 @@
 //! version. Only the head leads to them, so replacing or dropping it does the same to all of them.
 
 mod clock;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod head;
 mod names;
 mod purges;

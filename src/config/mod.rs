@@ -6,6 +6,8 @@
 
 mod error;
 mod field;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod origins;
 mod quantity;
 mod routes;

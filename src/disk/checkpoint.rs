@@ -257,5 +257,7 @@ fn verified_length(chunk: &[u8], seed: Seed) -> Option<usize> {
     seed.verifies(chunk.get(..length.checked_add(CHUNK_HEADER_SIZE)?)?).then_some(length)
 }
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 #[cfg(test)]
 mod tests;

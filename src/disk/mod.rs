@@ -29,6 +29,8 @@ mod error;
 pub mod fake;
 mod file;
 mod free_map;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod governor;
 mod health;
 pub mod journal;

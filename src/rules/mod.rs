@@ -5,6 +5,8 @@ mod date;
 mod directives;
 mod fields;
 mod freshness;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod invalidation;
 mod multipart;
 mod range;

@@ -8,6 +8,8 @@ mod activity;
 mod connection;
 mod crew;
 mod framing;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod generation;
 mod handover;
 mod process;

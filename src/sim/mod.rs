@@ -6,6 +6,8 @@
 mod capacity;
 mod chart;
 mod contender;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod line;
 mod reference;
 mod report;

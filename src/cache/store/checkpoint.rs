@@ -9,6 +9,9 @@
 //! go on, so a checkpoint is no snapshot: it has every record that was stored throughout, and none
 //! that was removed before it began. That is enough, since each read is verified.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 use std::hash::Hasher;
 
 use siphasher::sip::SipHasher13;

@@ -37,6 +37,8 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce};
 
+#[cfg(any(test, fuzzing))]
+pub use self::checkpoint::fuzz::entries;
 pub use self::plan::Plan;
 pub use self::worker::StoreWorker;
 pub use crate::disk::{NotDurable, Purge, Record, RecordKey, Scope};

@@ -3,6 +3,8 @@
 //! Every device gets every purge, and a start takes the union of what they hold, so losing a device
 //! loses none. One thread does the writing: purges that arrive during one sync share the next.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod ledger;
 mod log;
 #[cfg(test)]

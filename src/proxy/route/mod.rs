@@ -9,6 +9,8 @@
 
 mod bucket;
 mod classes;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod headers;
 mod hop;
 mod host;

@@ -35,7 +35,7 @@ pub struct Access<'a> {
 }
 
 impl Access<'_> {
-    pub(super) fn write(&self, format: LogFormat, line: &mut Vec<u8>) {
+    pub fn write(&self, format: LogFormat, line: &mut Vec<u8>) {
         // Writing to memory cannot fail.
         let _ = match format {
             LogFormat::Json => self.json(line),

@@ -1,0 +1,56 @@
+//! The fuzz target for stored heads.
+#![allow(clippy::unwrap_used, reason = "a panic is how a target reports")]
+
+use bytes::{Buf, Bytes};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use zerocopy::FromZeros;
+
+use super::{BlockNumber, Head, LARGEST_OBJECT, ObjectId, Stamp, Version};
+use crate::rules::{Freshness, Standing, Timestamp, Wishes};
+
+/// The input is read as a head, and then as edits to a good one: each a place and a byte.
+pub fn heads(mut input: &[u8]) {
+    check(input);
+    let mut edited = sample().encode();
+    while let Ok([at, byte]) = input.try_get_u16().map(u16::to_be_bytes) {
+        match edited.get_mut(usize::from(at)) {
+            Some(place) => *place = byte,
+            None => edited.push(byte),
+        }
+        check(&edited);
+    }
+}
+
+fn check(stored: &[u8]) {
+    let Some(head) = Head::decode(stored) else { return };
+    let encoded = head.encode();
+    assert_eq!(encoded.len(), stored.len(), "bytes were skipped or invented");
+    assert_eq!(Head::decode(&encoded).unwrap().encode(), encoded);
+
+    // What serving relies on.
+    assert!(head.length.is_some() || !head.has_body);
+    let length = head.length.unwrap_or(0);
+    assert!(length <= LARGEST_OBJECT);
+    assert_eq!(BlockNumber::holding(length).end(length), length);
+    for now in [0, 1 << 41, u64::MAX].map(Timestamp) {
+        let is_fresh = head.freshness.standing(now, &Wishes::default()) == Standing::Fresh;
+        assert!(!is_fresh || head.freshness.remaining(now) >= 0);
+    }
+}
+
+fn sample() -> Head {
+    let headers = [(header::ETAG, "\"1\""), (header::VARY, "accept"), (header::VARY, "origin")];
+    Head {
+        key: Bytes::from("/a"),
+        selector: Bytes::from("accept\n"),
+        status: StatusCode::OK,
+        headers: HeaderMap::from_iter(headers.map(|(n, v)| (n, HeaderValue::from_static(v)))),
+        length: Some(5),
+        has_body: true,
+        joinable: true,
+        freshness: Freshness::new_zeroed(),
+        version: Version(7),
+        blocks: ObjectId(9),
+        stamp: Stamp(0),
+    }
+}

@@ -1,0 +1,187 @@
+//! Fuzz targets for what is read from a device.
+//!
+//! Random bytes never pass a checksum. So each target has the real writer make a structure, applies
+//! the input's edits to it, and where the input says so signs the result again.
+#![allow(clippy::unwrap_used, reason = "a panic is how a target reports")]
+
+use std::collections::HashMap;
+use std::io::{self, IoSlice};
+use std::iter;
+
+use bytes::{Buf, Bytes};
+use parking_lot::Mutex;
+
+use super::buffer::Buffer;
+pub use super::checkpoint::fuzz::checkpoints;
+use super::checksum::Seed;
+pub use super::journal::fuzz::journals;
+use super::medium::{Descriptor, Medium};
+use super::superblock::{Content, Set, Superblock};
+use super::{Layout, PAGE_SIZE, Page, Record, RecordKey};
+
+/// The smallest size with room for several chunks in a checkpoint.
+const DEVICE_SIZE: u64 = 32 << 20;
+
+/// A change of one byte in one of a structure's pieces.
+pub(super) struct Edit {
+    pub piece: usize,
+    at: usize,
+    byte: u8,
+}
+
+impl Edit {
+    /// Four bytes each.
+    pub(super) fn all(mut input: &[u8]) -> impl Iterator<Item = Self> {
+        iter::from_fn(move || {
+            let [piece, high, low, byte] = input.try_get_u32().ok()?.to_be_bytes();
+            Some(Self { piece: piece.into(), at: u16::from_be_bytes([high, low]).into(), byte })
+        })
+    }
+
+    pub(super) fn apply(&self, bytes: &mut [u8]) {
+        bytes[self.at % bytes.len()] = self.byte;
+    }
+}
+
+/// The input's next byte, or zero after its end.
+pub(super) fn next_byte(input: &mut &[u8]) -> u8 {
+    input.try_get_u8().unwrap_or(0)
+}
+
+/// A device in RAM that never fails.
+#[derive(Default)]
+pub(super) struct Sparse(Mutex<HashMap<u64, Vec<u8>>>);
+
+impl Sparse {
+    pub(super) fn change(&self, first: Page, pages: usize, change: impl FnOnce(&mut [u8])) {
+        let medium: &dyn Medium = self;
+        let mut bytes = medium.read_pages(first, pages).unwrap();
+        change(&mut bytes);
+        medium.write_all(&bytes, first).unwrap();
+    }
+
+    /// The pages that have been written, in order.
+    pub(super) fn pages(&self) -> Vec<Page> {
+        let mut pages: Vec<_> = self.0.lock().keys().copied().map(Page).collect();
+        pages.sort_unstable();
+        pages
+    }
+}
+
+impl Medium for Sparse {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        assert!(offset + buffer.len() as u64 <= DEVICE_SIZE, "a read beyond the end");
+        let pages = self.0.lock();
+        for (piece, page) in buffer.chunks_mut(PAGE_SIZE).zip(offset / PAGE_SIZE as u64..) {
+            piece.copy_from_slice(pages.get(&page).map_or(&[0; PAGE_SIZE], Vec::as_slice));
+        }
+        Ok(buffer.len())
+    }
+
+    fn write_at(&self, buffers: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        let bytes = &buffers[0];
+        assert!(offset + bytes.len() as u64 <= DEVICE_SIZE, "a write beyond the end");
+        let pages = bytes.chunks(PAGE_SIZE).map(<[u8]>::to_vec);
+        self.0.lock().extend((offset / PAGE_SIZE as u64..).zip(pages));
+        Ok(bytes.len())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(DEVICE_SIZE)
+    }
+
+    fn occupy(&self, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn unlock(&self) {}
+
+    fn descriptor(&self) -> Option<Descriptor<'_>> {
+        None
+    }
+}
+
+pub(super) fn superblock() -> Superblock {
+    Superblock {
+        set: Set { identity: 1, secret: [2; 16] },
+        identity: 3,
+        layout: Layout::of(DEVICE_SIZE).unwrap(),
+        starts: 4,
+        run: 5,
+        roster: 6,
+        journal_generation: 7,
+    }
+}
+
+/// The input is whether to sign, the lengths of body and head, and edits.
+pub fn records(mut input: &[u8]) {
+    const HEADER: usize = 64;
+    let [signs, body, head] = [(); 3].map(|()| usize::from(next_byte(&mut input)));
+    let (seed, key) = (superblock().seed(), RecordKey { object: 1, block: 2, version: 3 });
+    let (body, head) = (Bytes::from(vec![b'b'; body * 32]), vec![b'h'; head]);
+    let built = Record::build(Buffer::zeroed, seed, key, std::slice::from_ref(&body), &head);
+    let mut image = Buffer::zeroed(built.pages());
+    image.copy_from_slice(built.image());
+    Edit::all(input).for_each(|edit| edit.apply(&mut image));
+
+    let length_at = |at: usize| (&image[at..]).get_u32_le() as usize;
+    let (body_length, head_length) = (length_at(36), length_at(40));
+    let end = (HEADER + body_length + head_length).min(image.len());
+    if signs % 2 == 1 {
+        seed.sign(&mut image[..end]);
+    }
+    let is_intact = image[..end] == built.image()[..end];
+    let stored_key = image[8..36].to_vec();
+    let Some(record) = Record::verify(image, seed, &key) else { return assert!(!is_intact) };
+    assert_eq!(stored_key, built.image()[8..36], "another key's record");
+    assert_eq!((record.body().len(), record.head().len()), (body_length, head_length));
+    assert!(record.is_storable() && record.pages() == built.pages());
+    assert!(signs % 2 == 1 || (record.body(), record.head()) == (&body, &head), "damage passed");
+}
+
+/// The input is which copies to sign, and edits.
+pub fn superblocks(mut input: &[u8]) {
+    let (disk, signed) = (Sparse::default(), next_byte(&mut input));
+    superblock().write(&disk, 0).unwrap();
+    let mut is_edited = [false; 2];
+    for edit in Edit::all(input) {
+        let copy = edit.piece % 2;
+        is_edited[copy] = true;
+        disk.change(Page(copy as u64), 1, |page| {
+            edit.apply(page);
+            if signed >> copy & 1 == 1 {
+                let (magic, rest) = page.split_at_mut(8);
+                Seed::new(magic).sign(rest);
+            }
+        });
+    }
+
+    let facts = |s: &Superblock| {
+        (
+            s.set.identity,
+            s.set.secret,
+            s.identity,
+            s.layout,
+            s.starts,
+            s.run,
+            s.roster,
+            s.journal_generation,
+        )
+    };
+    let must_survive = signed.is_multiple_of(4) && is_edited.contains(&false);
+    let Content::Ours { superblock: found, copy } = Content::of(&disk).unwrap() else {
+        return assert!(!must_survive, "one copy is whole");
+    };
+    assert!(!signed.is_multiple_of(4) || facts(&found) == facts(&superblock()), "damage passed");
+    assert!(found.layout.data_pages() >= Record::MAX_PAGES as u64);
+    assert!(found.layout.checkpoint_area(1).end.0 <= 1 << Page::BITS);
+    found.write(&disk, copy).unwrap();
+    let again = Content::of(&disk).unwrap();
+    assert!(
+        matches!(again, Content::Ours { superblock, .. } if facts(&superblock) == facts(&found))
+    );
+}
