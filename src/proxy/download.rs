@@ -39,6 +39,8 @@ pub struct Download {
     /// Of the object's bytes sent so far. Kept only when no validator can vouch for them.
     checksum: Option<Box<Digest>>,
     refetches: u8,
+    /// The length that the client was told, which a new response need not state.
+    length: Option<u64>,
 }
 
 impl Download {
@@ -51,10 +53,12 @@ impl Download {
             Part::Text(text) => text.len() as u64,
             Part::Span(span) => span.end - span.start,
         };
-        let size = reader.head.length.map(|_| parts.iter().map(size).sum());
+        let length = reader.head.length;
+        let size = length.map(|_| parts.iter().map(size).sum());
         let needs_checksum = !reader.head.joinable && !reader.head.is_inline();
         let checksum = needs_checksum.then(new_checksum);
-        let mut download = Self { reader, parts, current: 0, sent: 0, checksum, refetches: 0 };
+        let mut download =
+            Self { reader, parts, current: 0, sent: 0, checksum, refetches: 0, length };
 
         let (mut first, mut source) = (SmallVec::<[Piece; 2]>::new(), None);
         while source.is_none()
@@ -87,7 +91,7 @@ impl Download {
                     return Ok(Some((text.clone(), None)));
                 }
             };
-            let read = if rest.is_empty() { Ok(None) } else { self.reader.read(rest).await };
+            let read = if rest.is_empty() { Ok(None) } else { self.read(rest).await };
             match read {
                 Ok(Some((piece, source))) => {
                     self.sent += piece.len() as u64;
@@ -105,6 +109,23 @@ impl Download {
             }
         }
         Ok(None)
+    }
+
+    /// The last bytes are held back until a new response has proved to be as long as the old.
+    async fn read(&mut self, span: Range<u64>) -> Result<Option<(Bytes, Source)>, Setback> {
+        let read = self.reader.read(span.clone()).await?;
+        let Some(length) = self.length.filter(|_| self.reader.head.length.is_none()) else {
+            return Ok(read);
+        };
+        let (piece, source) = read.ok_or(Setback::Changed)?;
+        let is_last_part =
+            !self.parts[self.current + 1..].iter().any(|part| matches!(part, Part::Span(_)));
+        if is_last_part && span.start + piece.len() as u64 == span.end {
+            let ends_there = self.reader.read(length - 1..length).await?.is_some()
+                && self.reader.read(length..u64::MAX).await?.is_none();
+            return if ends_there { Ok(Some((piece, source))) } else { Err(Setback::Changed) };
+        }
+        Ok(Some((piece, source)))
     }
 
     /// A reader of a new response, from which this one may go on.

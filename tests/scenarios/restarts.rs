@@ -153,3 +153,16 @@ fn a_damaged_block_is_never_made_up_for_with_another_version() {
     assert!(proxy.get("/o").start().finish().is_err(), "two versions made one response");
     proxy.get("/o").send().assert_whole(&object.body());
 }
+
+#[test]
+fn a_damaged_block_is_made_up_for_only_by_a_chunked_body_of_the_same_length() {
+    for added in [0, 1] {
+        let chunked = Object { tag: None, framing: Framing::Chunked, ..Object::random(MIB) };
+        let (proxy, object) = damaged_at(2 * BLOCK + 100, chunked, "auto");
+        let grown = [&object.body()[..], &blob(added, 0)].concat();
+        object.change(|object| object.body = grown.into());
+        let answer = proxy.get("/o").start().finish();
+        assert_eq!(answer.is_ok(), added == 0);
+        answer.into_iter().for_each(|answer| drop(answer.assert_whole(&object.body())));
+    }
+}
