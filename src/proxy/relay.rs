@@ -26,15 +26,20 @@ use crate::rules;
 
 /// A request that may change the object. What it makes stale is gone before the client hears.
 pub async fn with_body(visit: &Rc<Visit>, body: Incoming) -> Reply {
-    let exchange = async {
+    let visit = visit.clone();
+    let exchange = async move {
         let (permit, request) = (visit.permit()?, visit.verbatim_request()?);
         let mut response =
             received(visit.routing.client.send(visit.route().origin, request, body).await?);
-        super::purge::invalidate(visit, response.status(), response.headers()).await;
+        super::purge::invalidate(&visit, response.status(), response.headers()).await;
         visit.amend(response.headers_mut());
         Ok(as_it_is(response, permit, Forwarded::Method))
     };
-    exchange.await.unwrap_or_else(Fault::into)
+    // A task of its own, because the origin makes the change even if the client leaves.
+    tokio::task::spawn_local(exchange)
+        .await
+        .unwrap_or(Err(Fault::STOPPING))
+        .unwrap_or_else(Fault::into)
 }
 
 /// A read that leaves the cache as it is.

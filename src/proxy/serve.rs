@@ -9,11 +9,11 @@ use http::{Method, StatusCode};
 use hyper::body::{Body, Incoming};
 
 use super::fault::{Fault, Setback};
-use super::fill::{Answer, Lead, Opened, Opening, Shape};
+use super::fill::{Answer, Lead, Opened, Opening, Shape, is_far};
 use super::outcome::{Forwarded, Outcome};
 use super::relay;
 use super::reply::Reply;
-use super::respond::{Payload, respond};
+use super::respond::{Payload, respond, selected};
 use super::visit::{Visit, now};
 use crate::cache::{Access, Found, Head, Object, Source, Stamp, Verdict, Version};
 use crate::rules::{Standing, Vary};
@@ -198,11 +198,14 @@ async fn fetched(
     follower: super::fill::Follower,
     (why, collapsed): (Forwarded, bool),
 ) -> Option<Reply> {
+    let spans = head.length.and_then(|length| selected(visit, &head.headers, length));
+    let wants_far = spans.iter().flatten().any(|span| is_far(&follower, head, span.start));
+    let (fetched, blocks) =
+        (Outcome::Fetched { why, status: head.status, collapsed }, Bytes::new());
     let (payload, outcome) = match &revalidated {
         Some(inline) => (Payload::Stored(inline, Source::Ram), Outcome::Revalidated { collapsed }),
-        None => {
-            (Payload::Arriving(follower), Outcome::Fetched { why, status: head.status, collapsed })
-        }
+        None if collapsed && wants_far => (Payload::Stored(&blocks, Source::Origin), fetched),
+        None => (Payload::Arriving(follower), fetched),
     };
     lessons.learn(head, respond(visit, head, payload, outcome).await)
 }
@@ -214,7 +217,6 @@ fn may_share(visit: &Visit, lessons: &mut Lessons, head: &Head) -> bool {
         return false;
     }
     if visit.cache().judge(visit.place.id, head) != Verdict::Untouched {
-        lessons.avoid = Some(head.version);
         return false;
     }
     lessons.released = head.freshness.standing(now(), &visit.wishes) == Standing::Stale;

@@ -6,7 +6,7 @@ use std::time::{Instant, SystemTime};
 
 use http::header::{self, HeaderName};
 use http::request::Parts;
-use http::{HeaderMap, Method, Response};
+use http::{HeaderMap, Method, Response, StatusCode};
 
 use super::Peer;
 use super::fault::Fault;
@@ -18,7 +18,7 @@ use super::worker::{Local, Routing};
 use crate::cache::{Access, CacheWorker, Found, Place, Version};
 use crate::config::Route;
 use crate::origin::OriginBody;
-use crate::rules::{self, Ranges, Timestamp, Vary, Wishes};
+use crate::rules::{self, Exchange, Freshness, Ranges, Timestamp, Unstorable, Vary, Wishes};
 
 /// The client's own conditions and range. We evaluate them ourselves, against the whole response.
 const CONDITIONS: [HeaderName; 6] = [
@@ -129,6 +129,26 @@ impl Visit {
 
     pub async fn fetch(&self, request: &Parts) -> Result<Response<OriginBody>, Fault> {
         Ok(received(self.routing.client.fetch(self.route().origin, request).await?))
+    }
+
+    /// Whether an answer to this request may be stored, and for how long.
+    pub fn assess(
+        &self,
+        status: StatusCode,
+        response: &HeaderMap,
+        requested: Timestamp,
+    ) -> Result<Freshness, Unstorable> {
+        let (route, anonymous) = (self.route(), HeaderMap::new());
+        rules::assess(&Exchange {
+            request: if self.is_authorised() { &self.request.headers } else { &anonymous },
+            status,
+            response,
+            requested,
+            received: now(),
+            ttl: &route.ttl,
+            set_cookie: route.set_cookie,
+            not_after: self.routed.not_after,
+        })
     }
 
     /// Adds what the route says that the origin leaves out.

@@ -10,6 +10,7 @@ mod admin;
 mod buckets;
 mod checking;
 mod commands;
+mod crossings;
 mod fills;
 mod freshness;
 mod keys;

@@ -206,6 +206,10 @@ impl Follower {
         self.wait_for(|state| state.answer.clone()).await
     }
 
+    pub fn arrived(&self) -> u64 {
+        self.feed.0.lock().published
+    }
+
     pub fn will_bring(&self, offset: u64) -> bool {
         let state = self.feed.0.lock();
         (state.window.start()..state.span.end).contains(&offset)

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use http::header::{IF_RANGE, RANGE};
+use http::header::{AUTHORIZATION, IF_RANGE, RANGE};
 use http::{Method, StatusCode};
 
 use super::feed::{Answer, Feed, Follower};
@@ -14,8 +14,8 @@ use crate::cache::{Access, BlockNumber, Head};
 use crate::origin::OriginBody;
 use crate::proxy::extent::{Extent, range_header};
 use crate::proxy::fault::Setback;
-use crate::proxy::visit::Visit;
-use crate::rules;
+use crate::proxy::visit::{Visit, now};
+use crate::rules::{self, Unstorable};
 
 /// A fill this close to the wanted bytes brings them about as soon as a new request would.
 const NEAR: u64 = 2 << 20;
@@ -33,6 +33,12 @@ pub enum Hole {
     Joined(Follower),
     Started(Follower),
     Unfillable,
+}
+
+/// Whether a fill that a request has joined would keep it waiting for `offset` longer than a fetch
+/// of its own.
+pub fn is_far(follower: &Follower, head: &Head, offset: u64) -> bool {
+    head.joinable && offset > follower.arrived().saturating_add(NEAR)
 }
 
 /// Finds or starts a fill for the first bytes of `wanted`, whose block was not in the cache.
@@ -130,6 +136,10 @@ pub async fn fetch_stretch(
 ) -> Result<Stretch, Setback> {
     let mut request = visit.unconditional_request().map_err(Setback::Failed)?;
     request.method = Method::GET;
+    // This version was fetched without credentials, and an answer to them could not be shared.
+    if visit.assess(head.status, &head.headers, now()) == Err(Unstorable::Authorized) {
+        request.headers.remove(AUTHORIZATION);
+    }
     request.headers.insert(RANGE, range_header(&wanted));
     if let Some(validator) = rules::strong_validator(&head.headers) {
         request.headers.insert(IF_RANGE, validator.clone());
@@ -152,6 +162,13 @@ pub async fn fetch_stretch(
     if is_replaced {
         visit.forget(head.version).await;
         return Err(Setback::Changed);
+    }
+    // An origin may mark a body for one client and leave its validator and length as they were.
+    if let Err(
+        Unstorable::Private | Unstorable::NoStore | Unstorable::Authorized | Unstorable::SetsCookie,
+    ) = visit.assess(response.status(), response.headers(), now())
+    {
+        return Err(Setback::Incomplete);
     }
     let extent =
         extent.filter(|extent| extent.contains(wanted.start)).ok_or(Setback::Incomplete)?;

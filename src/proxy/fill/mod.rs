@@ -13,7 +13,7 @@ mod table;
 mod window;
 
 pub use feed::{Answer, Follower, Next};
-pub use hole::{Hole, follow};
+pub use hole::{Hole, follow, is_far};
 pub use opening::{Lead, Opened, Opening, Shape};
 pub use table::FillTable;
 

@@ -13,14 +13,14 @@ use super::feed::{Answer, Feed, Follower};
 use super::hole::Stretch;
 use super::pump::{Pump, store_head};
 use super::table::{Fill, Invitation, Registration, Uncacheable};
-use crate::cache::{Found, Head, Object, Stamp, Version};
+use crate::cache::{Access, Found, Head, Object, Stamp, Verdict, Version};
 use crate::config::SetCookie;
 use crate::origin::OriginBody;
 use crate::proxy::extent::{Extent, Widened};
 use crate::proxy::fault::{Fault, Setback};
 use crate::proxy::permit::Permit;
 use crate::proxy::visit::{Visit, now};
-use crate::rules::{self, Exchange, Freshness, Timestamp, Unstorable, Vary};
+use crate::rules::{self, Freshness, Timestamp, Unstorable, Vary};
 
 /// How the client's request is put to the origin.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -77,7 +77,8 @@ impl Opening {
         let invitation =
             self.collapse.take().map(|selector| Invitation { head_only, authorised, selector });
         if let Some(invitation) = &invitation
-            && let Some(fill) = shard.running(place).find(|fill| self.may_join(fill, invitation))
+            && let Some(fill) =
+                shard.running(place).find(|fill| self.may_join(visit, fill, invitation))
         {
             return Some(Opened { follower: fill.feed.follow(0), lead: None });
         }
@@ -94,7 +95,7 @@ impl Opening {
         Some(Opened { follower, lead: Some(lead) })
     }
 
-    fn may_join(&self, fill: &Fill, ours: &Invitation) -> bool {
+    fn may_join(&self, visit: &Visit, fill: &Fill, ours: &Invitation) -> bool {
         let Some(theirs) = fill.invitation.as_ref().filter(|_| !fill.is_revoked()) else {
             return false;
         };
@@ -106,6 +107,7 @@ impl Opening {
                     selects(&head.selector)
                         && Some(head.version) != self.avoid
                         && head.freshness.remaining(now()) > 0
+                        && visit.cache().judge(fill.place.id, &head) == Verdict::Untouched
                 }
                 Some(_) => false,
             }
@@ -143,8 +145,11 @@ impl Fetch<'_> {
         }
 
         self.visit.amend(response.headers_mut());
-        let (freshness, extent) = match (self.assess(response.status(), response.headers()), extent)
-        {
+        let assessed = self.visit.assess(response.status(), response.headers(), self.requested);
+        if assessed.is_ok() {
+            self.visit.fills().lock(self.fill.place.id).note_cacheable(self.fill.place.id);
+        }
+        let (freshness, extent) = match (assessed, extent.filter(|extent| self.trusts(extent))) {
             (Ok(freshness), Some(extent)) if !self.stale_outranks(response.status()) => {
                 (freshness, extent)
             }
@@ -156,23 +161,32 @@ impl Fetch<'_> {
         let (parts, body) = response.into_parts();
         let head = Arc::new(self.new_head(parts.status, parts.headers, &extent, freshness));
         let span = extent.start..extent.end.unwrap_or(u64::MAX);
-        {
-            let mut shard = self.visit.fills().lock(self.fill.place.id);
-            shard.note_cacheable(self.fill.place.id);
-            if extent.is_fragment() {
-                shard.note_run(self.fill.place.id, head.version, span.clone());
+        if !head.has_body {
+            // A GET may have stored the whole object since this was asked.
+            if self.opening.stale.is_some()
+                || self.visit.look_up(Access::Unseen).await.object.is_none()
+            {
+                store_head(self.visit, self.fill, &head, &[]).await;
             }
+            self.fill.feed.conclude(Answer::Fetched(head));
+            return Ok(());
+        }
+        if extent.is_fragment() {
+            let object = self.fill.place.id;
+            self.visit.fills().lock(object).note_run(object, head.version, span.clone());
         }
         // A head goes in before its blocks, so that whatever arrives of a large body is of use.
-        if !head.has_body || (head.length.is_some() && !head.is_inline()) {
+        if head.length.is_some() && !head.is_inline() {
             store_head(self.visit, self.fill, &head, &[]).await;
         }
-        if head.has_body {
-            Pump::new(self.visit, self.fill, head, span).run(Stretch::new(body, &extent)).await;
-        } else {
-            self.fill.feed.conclude(Answer::Fetched(head));
-        }
+        Pump::new(self.visit, self.fill, head, span).run(Stretch::new(body, &extent)).await;
         Ok(())
+    }
+
+    /// An answer to the client's own Range, unless it has a label, may be any part of the object.
+    fn trusts(&self, extent: &Extent) -> bool {
+        let is_verbatim = self.opening.shape == Shape::Verbatim;
+        extent.is_labelled || !(is_verbatim && self.visit.request.headers.contains_key(RANGE))
     }
 
     /// Asks, and asks again more plainly if something that we added confused the origin.
@@ -233,7 +247,7 @@ impl Fetch<'_> {
         let mut headers = stale.head.headers.clone();
         rules::update(&mut headers, fresh);
         self.visit.amend(&mut headers);
-        let assessed = self.assess(stale.head.status, &headers);
+        let assessed = self.visit.assess(stale.head.status, &headers, self.requested);
         if assessed.is_ok() {
             self.hand_over_cookies(&mut headers);
         }
@@ -286,24 +300,6 @@ impl Fetch<'_> {
             version: Version::fresh(),
             stamp: self.opening.stamp,
         }
-    }
-
-    fn assess(&self, status: StatusCode, response: &HeaderMap) -> Result<Freshness, Unstorable> {
-        let (route, anonymous) = (self.visit.route(), HeaderMap::new());
-        rules::assess(&Exchange {
-            request: if self.visit.is_authorised() {
-                &self.visit.request.headers
-            } else {
-                &anonymous
-            },
-            status,
-            response,
-            requested: self.requested,
-            received: now(),
-            ttl: &route.ttl,
-            set_cookie: route.set_cookie,
-            not_after: self.visit.routed.not_after,
-        })
     }
 
     fn hand_over_cookies(&mut self, headers: &mut HeaderMap) {

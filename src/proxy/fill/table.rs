@@ -84,8 +84,11 @@ impl FillTable {
         self.0[(object.short() >> 32) as usize % SHARDS].lock()
     }
 
+    /// The object has changed, so neither its fills nor its last answer say anything about it.
     pub fn revoke(&self, object: ObjectId) {
-        for fill in self.lock(object).running.get(&object).into_iter().flatten() {
+        let mut shard = self.lock(object);
+        shard.note_cacheable(object);
+        for fill in shard.running.get(&object).into_iter().flatten() {
             fill.revoked.store(true, Ordering::Release);
         }
     }

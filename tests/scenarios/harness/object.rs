@@ -53,6 +53,8 @@ pub enum Hold {
     Head(Gate),
     /// Before the byte at this offset in the object.
     Byte(usize, Gate),
+    /// Before the head, and again before a byte.
+    Both(Gate, usize, Gate),
 }
 
 impl Object {
@@ -94,7 +96,7 @@ impl Object {
         output: &mut impl Write,
         sent: &AtomicUsize,
     ) -> io::Result<()> {
-        if let Some(Hold::Head(gate)) = &self.hold {
+        if let Some(Hold::Head(gate) | Hold::Both(gate, ..)) = &self.hold {
             go_on_if(gate.pass())?;
         }
         go_on_if(!self.silent)?;
@@ -169,7 +171,7 @@ impl Object {
     ) -> io::Result<()> {
         const PIECE: usize = 64 << 10;
         let hold = match &self.hold {
-            Some(Hold::Byte(offset, gate)) => Some((*offset, gate)),
+            Some(Hold::Byte(offset, gate) | Hold::Both(_, offset, gate)) => Some((*offset, gate)),
             _ => None,
         };
         let mut at = span.start;
