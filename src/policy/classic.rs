@@ -32,6 +32,7 @@ impl<E: Entries> Policy<'_, E> {
                 _ => Place::Young,
             },
             PolicyKind::TinyLfu => {
+                self.state.window.note_newcomer(self.entries.weight(slot));
                 self.count_at_door(hash);
                 Place::Young
             }
@@ -91,6 +92,7 @@ impl<E: Entries> Policy<'_, E> {
         if self.is_time_to_age(SAMPLE) {
             self.sketch.halve();
             self.ghosts.clear();
+            self.state.window.halve_records();
         }
     }
 
@@ -108,11 +110,10 @@ impl<E: Entries> Policy<'_, E> {
     /// How often the entry was asked for lately.
     #[inline]
     pub(super) fn frequency(&self, slot: Slot) -> u8 {
-        if self.kind == PolicyKind::Generational {
-            return self.own_count(slot);
+        match self.kind {
+            PolicyKind::Generational => self.own_count(slot),
+            // The doorkeeper's bit is left out: every candidate has just set its own.
+            _ => self.sketch.count(self.entries.hash(slot)),
         }
-        let hash = self.entries.hash(slot);
-        self.sketch.count(hash)
-            + u8::from(self.kind == PolicyKind::TinyLfu && self.ghosts.has_knocked(hash))
     }
 }

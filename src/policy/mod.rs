@@ -219,7 +219,7 @@ impl<'a, E: Entries> Policy<'a, E> {
     pub fn supersede(&mut self, slot: Slot) {
         self.bequeath(slot);
         self.set_mark(slot, 0);
-        if !is_young(self.entries, slot) {
+        if self.word(slot).place() == Place::Protected {
             self.move_to(slot, Place::Probation);
         }
     }

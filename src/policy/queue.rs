@@ -150,6 +150,16 @@ impl<E: Entries> Policy<'_, E> {
     /// Makes the entry the newest of `place`.
     #[inline]
     pub(super) fn move_to(&mut self, slot: Slot, place: Place) {
+        let (word, queue) = (self.word(slot), &mut self.state.queues[place as usize]);
+        if word.place() == place {
+            // The oldest becomes the newest by a turn of the ring, and the newest is there already.
+            if queue.oldest == slot {
+                queue.oldest = word.newer();
+            }
+            if queue.oldest == word.newer() {
+                return;
+            }
+        }
         self.unlink(slot);
         self.link(slot, place);
     }
