@@ -62,6 +62,10 @@ impl Syntax {
 }
 
 fn plain(line: &[u8]) -> Result<Line, Fault> {
+    // The longest traces are bare keys, which need no splitting.
+    if line.iter().all(|&byte| byte > b' ') {
+        return Ok(Line::Unsized(Request::new(&[line], 1)));
+    }
     let mut fields = fields(line);
     match (fields.next().unwrap_or_default(), fields.next(), fields.next()) {
         _ if line.contains(&0) => Err(Fault::Binary),

@@ -40,6 +40,7 @@ pub struct Trace<'a> {
     text: BufReader<Box<dyn Read + Send + 'a>>,
     needs_sizes: bool,
     syntax: Option<Syntax>,
+    /// Holds a line that is not whole in the reader's buffer.
     line: Vec<u8>,
     number: u64,
 }
@@ -70,21 +71,26 @@ impl<'a> Trace<'a> {
 
     fn next_request(&mut self) -> Result<Option<Request>, TraceError> {
         loop {
-            self.line.clear();
             self.number += 1;
-            match self.text.by_ref().take(LONGEST_LINE + 1).read_until(b'\n', &mut self.line)?
-                as u64
-            {
-                0 => return Ok(None),
-                length if length > LONGEST_LINE => return Err(TraceError::LongLine(self.number)),
-                _ => {}
-            }
-            let line = self.line.trim_ascii();
-            if line.is_empty() {
-                continue;
-            }
-            let syntax = self.syntax.get_or_insert_with(|| Syntax::of(line));
-            match syntax.parse(line).map_err(|fault| TraceError::BadLine(self.number, fault))? {
+            let buffered = self.text.fill_buf()?;
+            let (line, used) = if let Some(end) = memchr::memchr(b'\n', buffered) {
+                (&buffered[..end], end + 1)
+            } else {
+                self.line.clear();
+                match self.text.by_ref().take(LONGEST_LINE + 1).read_until(b'\n', &mut self.line)?
+                    as u64
+                {
+                    0 => return Ok(None),
+                    1..=LONGEST_LINE => (&self.line[..], 0),
+                    _ => return Err(TraceError::LongLine(self.number)),
+                }
+            };
+            let parsed = match line.trim_ascii() {
+                [] => Ok(Line::Skipped),
+                line => self.syntax.get_or_insert_with(|| Syntax::of(line)).parse(line),
+            };
+            self.text.consume(used);
+            match parsed.map_err(|fault| TraceError::BadLine(self.number, fault))? {
                 Line::Unsized(_) if self.needs_sizes => {
                     return Err(TraceError::NoSize(self.number));
                 }
@@ -134,6 +140,13 @@ mod tests {
             let expected = vec![Request::new(&[b"a"], 1), Request::new(&["é".as_bytes()], 2)];
             assert_eq!(read(saved, true), Ok(expected));
         }
+    }
+
+    #[test]
+    fn lines_that_straddle_buffers_stay_whole() {
+        let text: String = (0..20_000).map(|key| format!("{key} {key}\n")).collect();
+        let expected = (0..20_000u64).map(|key| Request::new(&[key.to_string().as_bytes()], key));
+        assert_eq!(read(text.as_bytes(), true), Ok(expected.collect()));
     }
 
     #[test]

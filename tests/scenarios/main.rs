@@ -24,3 +24,4 @@ mod ranges;
 mod reporting;
 mod restarts;
 mod sharing;
+mod simulation;
