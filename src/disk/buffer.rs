@@ -25,8 +25,9 @@ use parking_lot::Mutex;
 use super::PAGE_SIZE;
 use super::free_map::FreeMap;
 
-/// Beyond the configured memory: records in flight to the disks and to clients.
-const HEADROOM: u64 = 32 << 20;
+/// Beyond the configured memory: records in flight to the disks and to clients. It is a block each
+/// for 256 slow clients, which cost far more on the heap. Only what is needed is touched.
+const HEADROOM: u64 = 64 << 20;
 const HUGE_PAGE_SIZE: u64 = 2 << 20;
 
 /// The arena starts to return its free pages when this many are on the heap (8 MiB), and stops when
