@@ -1,6 +1,7 @@
 //! Seeded lives of a cache on disks that fail, each ended by a crash at some write or sync.
 //!
-//! `TENURE_CRASH_SEEDS=10000 cargo test crashes` runs it at length.
+//! `TENURE_CRASH_SEEDS=10000 cargo test crashes` runs it at length, from the seed in
+//! `TENURE_CRASH_FIRST` on.
 
 use fastrand::Rng;
 
@@ -157,10 +158,10 @@ async fn lives(seed: u64) -> u64 {
 
 #[test]
 fn no_crash_gives_a_wrong_byte_leaks_a_page_or_undoes_a_purge() {
-    let seeds =
-        std::env::var("TENURE_CRASH_SEEDS").map_or(QUICK_SEEDS, |seeds| seeds.parse().unwrap());
+    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse().unwrap());
+    let (first, seeds) = (setting("TENURE_CRASH_FIRST", 0), setting("TENURE_CRASH_SEEDS", QUICK_SEEDS));
     let mut survivors = 0;
-    for seed in 0..seeds {
+    for seed in first..first + seeds {
         let outcome = std::panic::catch_unwind(|| run(lives(seed)));
         survivors += outcome.unwrap_or_else(|_| panic!("seed {seed} failed"));
     }
