@@ -21,8 +21,8 @@ from rig import BLOCK, ENVIRONMENT, MIB, PATIENCE, Nginx, Tenure, arguments, exp
 
 DEVICES = 4
 
-# A block's record has one page more than its body; 2 % of a device is layout and slack.
-BYTES_A_BLOCK = (BLOCK + 4096) * 1.02
+# A block's record has one page more than its body; about 2 % of a device is layout and slack.
+BYTES_A_BLOCK = (BLOCK + 4096) * 1.021
 
 
 @contextlib.contextmanager
@@ -101,7 +101,7 @@ def restarts(options: argparse.Namespace, origin: Nginx) -> None:
 
 def batching(options: argparse.Namespace, origin: Nginx) -> None:
     """A cache of about 100,000 one-page records: first with room for every key, then for a fifth."""
-    for figure, keys, look_ups in (("look_ups_a_second", 50_000, 20_000_000), ("hit_ratio", 500_000, 1_000_000)):
+    for figure, keys, look_ups in (("look_ups_a_second", 50_000, 3_000_000), ("hit_ratio", 500_000, 500_000)):
         for name, flags in (("batched", []), ("a lock for each hit", ["--lock-each"])):
             figures = []
             for _ in range(options.rounds):

@@ -159,7 +159,8 @@ async fn lives(seed: u64) -> u64 {
 #[test]
 fn no_crash_gives_a_wrong_byte_leaks_a_page_or_undoes_a_purge() {
     let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse().unwrap());
-    let (first, seeds) = (setting("TENURE_CRASH_FIRST", 0), setting("TENURE_CRASH_SEEDS", QUICK_SEEDS));
+    let (first, seeds) =
+        (setting("TENURE_CRASH_FIRST", 0), setting("TENURE_CRASH_SEEDS", QUICK_SEEDS));
     let mut survivors = 0;
     for seed in first..first + seeds {
         let outcome = std::panic::catch_unwind(|| run(lives(seed)));
