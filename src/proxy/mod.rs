@@ -47,7 +47,6 @@ use crate::telemetry::{AccessLog, Metrics};
 #[derive(Clone, Copy, Debug)]
 pub struct Peer {
     pub address: SocketAddr,
-    pub tls: bool,
 }
 
 /// Has the process that took over the cache make a purge.

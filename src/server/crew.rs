@@ -192,7 +192,7 @@ impl Shift {
 
 fn welcome(arrival: Arrival, site: &impl Site, protocols: Rc<Protocols>) -> Weak<Activity> {
     let Arrival { socket, address, tls, seat } = arrival;
-    let service = site.connection(Peer { address, tls: tls.is_some() });
+    let service = site.connection(Peer { address });
     let activity = Rc::new(Activity::new(Instant::now()));
     let watched = Rc::downgrade(&activity);
     tokio::task::spawn_local(async move {

@@ -33,7 +33,7 @@ fn request(line: &str, headers: &[(&str, &str)]) -> Parts {
 }
 
 fn peer(address: &str) -> Peer {
-    Peer { address: (address.parse::<IpAddr>().unwrap(), 50000).into(), tls: false }
+    Peer { address: (address.parse::<IpAddr>().unwrap(), 50000).into() }
 }
 
 /// The key, or the status of the refusal.
