@@ -20,6 +20,8 @@ use crate::origin::OriginBody;
 /// Bytes, and where they came from unless we made them up.
 pub type Piece = (Bytes, Option<Source>);
 
+type SourcedFrame = (Frame<Bytes>, Option<Source>);
+
 pub enum Content {
     Whole(Bytes, Option<Source>),
     Pieces { pieces: LocalBoxStream<'static, Result<Piece, Setback>>, remaining: Option<u64> },
@@ -51,10 +53,7 @@ impl ProxyBody {
 }
 
 impl Content {
-    fn poll(
-        &mut self,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<(Frame<Bytes>, Option<Source>), Setback>>> {
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<SourcedFrame, Setback>>> {
         Poll::Ready(match self {
             Self::Whole(bytes, _) if bytes.is_empty() => None,
             Self::Whole(bytes, source) => Some(Ok((Frame::data(std::mem::take(bytes)), *source))),

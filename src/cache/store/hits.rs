@@ -43,7 +43,7 @@ impl Hits {
         if buffer.len() < BUFFER {
             buffer.push(ticket.insertion);
         }
-        if buffer.len() % BATCH == 0 {
+        if buffer.len().is_multiple_of(BATCH) {
             self.try_apply(ticket.shard as usize, buffer);
         }
         self.plan_flush();

@@ -29,9 +29,11 @@ pub struct FillTable(Box<[CachePadded<Mutex<Shard>>]>);
 pub struct Shard {
     running: HashMap<ObjectId, SmallVec<[Arc<Fill>; 1]>>,
     uncacheable: Box<[Option<Uncacheable>]>,
-    /// The last run of blocks fetched for a version.
-    runs: Box<[Option<(Version, Range<u64>)>]>,
+    runs: Box<[Option<LastRun>]>,
 }
+
+/// The bytes that were last fetched of a version.
+type LastRun = (Version, Range<u64>);
 
 pub struct Fill {
     pub place: Place,

@@ -31,7 +31,7 @@ pub fn routes(input: &[u8]) {
         let Ok(routed) = ROUTER.route(&request, &mut key) else { continue };
         assert_eq!(routed.route, route);
 
-        let peer = Peer { address: ([127, 0, 0, 1], 1).into(), tls: false };
+        let peer = Peer { address: ([127, 0, 0, 1], 1).into() };
         let sent = ROUTER.upstream(&routed, &key, &request, &peer).unwrap().uri;
         assert_eq!(
             sent.to_string().as_bytes(),
