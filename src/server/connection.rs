@@ -19,6 +19,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, Order};
 use super::refusal;
+use super::stream::ClientStream;
 use super::watched::{AmbiguousFraming, WatchedService, WatchedStream};
 use crate::config::Limits;
 
@@ -114,7 +115,7 @@ impl Protocols {
         service: &WatchedService<impl Responder>,
         activity: &Rc<Activity>,
     ) -> Ending {
-        let mut stream = WatchedStream::new(socket, activity.clone());
+        let mut stream = WatchedStream::new(ClientStream::new(socket), activity.clone());
         match unless_dismissed(activity, stream.opens_with_http2()).await {
             Some(Ok(true)) => Box::pin(self.serve_http2(stream, service, activity)).await,
             Some(Ok(false)) => self.serve_http1(stream, service, activity).await,
@@ -129,7 +130,9 @@ impl Protocols {
         service: &WatchedService<impl Responder>,
         activity: &Rc<Activity>,
     ) -> Ending {
-        let Some(Ok(stream)) = unless_dismissed(activity, tls.accept(socket)).await else {
+        let Some(Ok(stream)) =
+            unless_dismissed(activity, tls.accept(ClientStream::new(socket))).await
+        else {
             return Ending::Close;
         };
         let http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");

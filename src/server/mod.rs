@@ -17,6 +17,7 @@ mod refusal;
 mod reload;
 mod signals;
 mod sockets;
+mod stream;
 mod tls;
 mod watched;
 

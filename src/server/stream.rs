@@ -1,0 +1,90 @@
+//! A client's TCP connection, written to in the way that costs least.
+//!
+//! A small answer that is ready at once first lets the other ready connections take their turn. A busy
+//! worker thus reads and answers a batch of requests and then sends a batch of responses, so each
+//! stage finds its code in the CPU's caches. A worker with nothing else to do sends straight away.
+//!
+//! Head and body leave in one `sendmsg`. Tokio's `writev` takes a detour through the file layer.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+/// Beyond this, a response's cost is in copying it, and waiting its turn gains nothing.
+const BATCHED: usize = 32 << 10;
+
+pub struct ClientStream<'a> {
+    stream: &'a mut TcpStream,
+    /// Whether a request has been read in this turn of the connection's task.
+    has_just_read: bool,
+}
+
+impl<'a> ClientStream<'a> {
+    pub fn new(stream: &'a mut TcpStream) -> Self {
+        Self { stream, has_just_read: false }
+    }
+}
+
+impl AsyncRead for ClientStream<'_> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let read = Pin::new(&mut *self.stream).poll_read(context, buffer);
+        self.has_just_read |= read.is_ready();
+        read
+    }
+}
+
+impl AsyncWrite for ClientStream<'_> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut *self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let size: usize = pieces.iter().map(|piece| piece.len()).sum();
+        if std::mem::take(&mut self.has_just_read) && size <= BATCHED {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let stream = &*self.stream;
+        let send = || {
+            Ok(sendmsg(stream, pieces, &mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL)?)
+        };
+        loop {
+            match stream.try_io(Interest::WRITABLE, send) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    ready!(stream.poll_write_ready(context))?
+                }
+                sent => return Poll::Ready(sent),
+            }
+        }
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // hyper flushes at the end of every turn.
+        self.has_just_read = false;
+        Pin::new(&mut *self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.stream).poll_shutdown(context)
+    }
+}
