@@ -1,35 +1,38 @@
-//! CRC32C that starts from a secret, so that stored bodies cannot pose as our own structures.
+//! A checksum that starts from a secret, so that stored bodies cannot pose as our own structures.
+//!
+//! It is XXH3 rather than CRC32C: without AVX-512 it takes a third of the time over bytes that are
+//! in the CPU's caches, and about the same over those that are not.
 
-use crc_fast::{CrcAlgorithm, Digest};
+use twox_hash::XxHash3_64;
 
-/// The state of a CRC32C after some leading bytes that are not stored with the data.
+/// The hash of some leading parts that are not stored with the data. Each seeds the next one's.
 #[derive(Clone, Copy)]
-pub struct Seed(u32);
+pub struct Seed(u64);
 
 /// Every structure but the superblock opens with its checksum.
 const CHECKSUM_SIZE: usize = 4;
 
 impl Seed {
     pub fn new(leading: &[u8]) -> Self {
-        Self(u32::MAX).then(leading)
+        Self(0).then(leading)
     }
 
     pub fn then(self, more: &[u8]) -> Self {
-        let mut digest = Digest::new_with_init_state(CrcAlgorithm::Crc32Iscsi, self.0.into());
-        digest.update(more);
-        Self(digest.get_state() as u32)
+        Self(XxHash3_64::oneshot_with_seed(self.0, more))
     }
 
     /// Fills the first four bytes with the checksum of the rest.
     pub fn sign(self, bytes: &mut [u8]) {
         if let Some((checksum, rest)) = bytes.split_first_chunk_mut::<CHECKSUM_SIZE>() {
-            *checksum = (!self.then(rest).0).to_le_bytes();
+            *checksum = (self.then(rest).0 as u32).to_le_bytes();
         }
     }
 
     pub fn verifies(self, bytes: &[u8]) -> bool {
         let parts = bytes.split_first_chunk::<CHECKSUM_SIZE>();
-        parts.is_some_and(|(checksum, rest)| u32::from_le_bytes(*checksum) == !self.then(rest).0)
+        parts.is_some_and(|(checksum, rest)| {
+            u32::from_le_bytes(*checksum) == self.then(rest).0 as u32
+        })
     }
 }
 
@@ -38,11 +41,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_checksum_is_crc32c_of_the_seed_and_the_bytes() {
+    fn the_checksum_is_the_low_half_of_xxh3() {
+        // The reference implementation's value for no bytes and a seed of zero.
+        let mut bytes = *b"....";
+        Seed(0).sign(&mut bytes);
+        assert_eq!(bytes, (0x2d06_8005_38d3_94c2_u64 as u32).to_le_bytes());
+    }
+
+    #[test]
+    fn a_checksum_holds_only_under_every_part_of_its_seed() {
         let mut bytes = *b"....56789";
         Seed::new(b"12").then(b"34").sign(&mut bytes);
-        assert_eq!(bytes[..4], 0xe306_9283_u32.to_le_bytes());
-        assert!(Seed::new(b"1234").verifies(&bytes));
-        assert!(!Seed::new(b"1235").verifies(&bytes));
+        assert!(Seed::new(b"12").then(b"34").verifies(&bytes));
+        assert!(!Seed::new(b"13").then(b"34").verifies(&bytes));
+        assert!(!Seed::new(b"12").then(b"35").verifies(&bytes));
     }
 }

@@ -17,7 +17,8 @@ fn fields(parts: &[&[u8]], length: usize) -> Vec<u8> {
 
 /// `bytes` behind their checksum.
 fn signed(seed: &[&[u8]], bytes: Vec<u8>) -> Vec<u8> {
-    let checksum = crc_fast::crc32_iscsi(&[seed.concat(), bytes.clone()].concat());
+    let parts = seed.iter().copied().chain([&bytes[..]]);
+    let checksum = parts.fold(0, twox_hash::XxHash3_64::oneshot_with_seed) as u32;
     [checksum.to_le_bytes().to_vec(), bytes].concat()
 }
 
