@@ -1,8 +1,8 @@
 //! A client's TCP connection, written to in the way that costs least.
 //!
-//! A small answer that is ready at once first lets the other ready connections take their turn. A busy
-//! worker thus reads and answers a batch of requests and then sends a batch of responses, so each
-//! stage finds its code in the CPU's caches. A worker with nothing else to do sends straight away.
+//! A small write first lets the other ready connections take their turn. A busy worker thus answers
+//! a batch of requests and then sends a batch of responses, so each stage finds its code in the
+//! CPU's caches. A worker with nothing else to do sends straight away.
 //!
 //! Head and body leave in one `sendmsg`. Tokio's `writev` takes a detour through the file layer.
 
@@ -19,13 +19,13 @@ const BATCHED: usize = 32 << 10;
 
 pub struct ClientStream<'a> {
     stream: &'a mut TcpStream,
-    /// Whether a request has been read in this turn of the connection's task.
-    has_just_read: bool,
+    /// Whether the next write has let the other connections go first.
+    has_waited: bool,
 }
 
 impl<'a> ClientStream<'a> {
     pub fn new(stream: &'a mut TcpStream) -> Self {
-        Self { stream, has_just_read: false }
+        Self { stream, has_waited: false }
     }
 }
 
@@ -35,9 +35,7 @@ impl AsyncRead for ClientStream<'_> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = Pin::new(&mut *self.stream).poll_read(context, buffer);
-        self.has_just_read |= read.is_ready();
-        read
+        Pin::new(&mut *self.stream).poll_read(context, buffer)
     }
 }
 
@@ -56,7 +54,7 @@ impl AsyncWrite for ClientStream<'_> {
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let size: usize = pieces.iter().map(|piece| piece.len()).sum();
-        if std::mem::take(&mut self.has_just_read) && size <= BATCHED {
+        if size <= BATCHED && !std::mem::replace(&mut self.has_waited, true) {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -79,8 +77,8 @@ impl AsyncWrite for ClientStream<'_> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        // hyper flushes at the end of every turn.
-        self.has_just_read = false;
+        // hyper flushes when it has written all that it has.
+        self.has_waited = false;
         Pin::new(&mut *self.stream).poll_flush(context)
     }
 
