@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use crossbeam_utils::CachePadded;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -81,9 +82,29 @@ pub struct RamTier {
     shards: Box<[Padded]>,
     memory: u64,
     used: AtomicU64,
+    /// Bytes of blocks that the tier does not keep, on their way to clients.
+    lent: Arc<CachePadded<AtomicU64>>,
 }
 
-type Padded = crossbeam_utils::CachePadded<Mutex<Shard>>;
+/// A block that counts against the tier's budget until its client has it.
+struct Loan {
+    loaded: Loaded,
+    lent: Arc<CachePadded<AtomicU64>>,
+}
+
+impl AsRef<[u8]> for Loan {
+    fn as_ref(&self) -> &[u8] {
+        self.loaded.as_ref()
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.lent.fetch_sub(self.loaded.record().footprint() as u64, Relaxed);
+    }
+}
+
+type Padded = CachePadded<Mutex<Shard>>;
 type Waiters = Vec<oneshot::Sender<Option<Loaded>>>;
 
 struct Shard {
@@ -100,7 +121,12 @@ impl RamTier {
             Mutex::new(Shard { residents: Clock::default(), reads: HashMap::default(), recent })
                 .into()
         };
-        Self { shards: (0..count).map(shard).collect(), memory, used: AtomicU64::new(0) }
+        Self {
+            shards: (0..count).map(shard).collect(),
+            memory,
+            used: AtomicU64::new(0),
+            lent: Arc::default(),
+        }
     }
 
     pub fn used(&self) -> u64 {
@@ -168,9 +194,19 @@ impl RamTier {
         loaded
     }
 
-    /// Gives memory back when the store has come to hold more of it.
+    /// A block's body. Slow clients hold one each, so the tier shrinks to make room for them.
+    pub fn lend(&self, loaded: Loaded, store: &Store) -> Bytes {
+        if loaded.resident {
+            return loaded.into_body();
+        }
+        self.lent.fetch_add(loaded.record().footprint() as u64, Relaxed);
+        self.yield_to(store);
+        Bytes::from_owner(Loan { loaded, lent: self.lent.clone() })
+    }
+
+    /// Gives memory back when the store or the clients have come to hold more of it.
     pub fn yield_to(&self, store: &Store) {
-        if self.used() + store.held_bytes() > self.memory {
+        if self.used() > self.budget(store) {
             let shard = &self.shards[fastrand::usize(..self.shards.len())];
             self.shrink(&mut shard.lock(), self.shard_budget(store));
         }
@@ -198,8 +234,12 @@ impl RamTier {
         done
     }
 
+    fn budget(&self, store: &Store) -> u64 {
+        self.memory.saturating_sub(store.held_bytes() + self.lent.load(Relaxed))
+    }
+
     fn shard_budget(&self, store: &Store) -> u64 {
-        self.memory.saturating_sub(store.held_bytes()) / self.shards.len() as u64
+        self.budget(store) / self.shards.len() as u64
     }
 
     fn shard(&self, key: &RecordKey) -> &Mutex<Shard> {

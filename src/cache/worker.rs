@@ -183,7 +183,7 @@ impl CacheWorker {
             self.store.touch(ticket);
         }
         let source = loaded.source;
-        Some((loaded.into_body(), source))
+        Some((self.cache.ram.lend(loaded, &self.cache.store), source))
     }
 
     pub fn store_block(&self, partition: usize, head: &Head, number: BlockNumber, body: &[Bytes]) {
