@@ -113,13 +113,13 @@ tests:
           - exp_labels: {severity: warning, instance: bad, outcome: refused}
             exp_annotations: {summary: bad refused new settings and keeps the old ones. Its log says why.}
 
-  - name: a device that decays and is retired
+  - name: a device that decays is retired, and one that stalls is not
     interval: 1m
     input_series:
-      - {series: 'tenure_device_up{instance="bad", device="/d"}', values: 1+0x19 0}
+      - {series: 'tenure_device_up{instance="bad", device="/d"}', values: 1+0x18 0 0}
       - {series: 'tenure_device_checksum_failures_total{instance="bad", device="/d"}', values: 0+1x20}
       - {series: 'tenure_device_errors_total{instance="bad", device="/d"}', values: 0+0x20}
-      - {series: 'tenure_device_up{instance="good", device="/d"}', values: 1+0x20}
+      - {series: 'tenure_device_up{instance="good", device="/d"}', values: 1+0x19 0}
       - {series: 'tenure_device_checksum_failures_total{instance="good", device="/d"}', values: 0 2+0x19}
       - {series: 'tenure_device_errors_total{instance="good", device="/d"}', values: 0+0x20}
     alert_rule_test:

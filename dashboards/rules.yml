@@ -79,8 +79,10 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is at limits.connections, or out of file descriptors."
 
+      # The gauge is also 0 during a stall, which passes or retires the device within 15 seconds.
       - alert: TenureDeviceRetired
         expr: tenure_device_up == 0
+        for: 1m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has stopped using {{ $labels.device }}."
