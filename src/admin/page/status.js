@@ -84,7 +84,7 @@ function showDevices(recent) {
     const engine = now.series("device_engine", { device }).find(({ value }) => value)?.labels.engine ?? "–";
     const cells = [
       ["", device],
-      up ? ["green", "up"] : ["red", "retired"],
+      up ? ["green", "up"] : ["red", "down"],
       ["", engine],
       ["", `${bytes(recent.rate("device_read_bytes_total", { device }))}/s`],
       ["", `${bytes(recent.rate("device_written_bytes_total", { device }))}/s`],
