@@ -35,7 +35,7 @@ pub async fn serve(visit: &Rc<Visit>, body: Incoming) -> Reply {
         let stamp = visit.cache().stamp();
         let mut found = visit.look_up(visit.access).await;
         let usable = found.object.take().filter(|(object, _)| {
-            (object.head.has_body || visit.is_head()) && Some(object.head.version) != lessons.avoid
+            (object.head.has_body || visit.is_head()) && lessons.allow(object.head.version)
         });
 
         let now = now();
@@ -69,6 +69,9 @@ pub async fn serve(visit: &Rc<Visit>, body: Incoming) -> Reply {
 struct Lessons {
     /// A version that could not be served.
     avoid: Option<Version>,
+    /// A second version could not be served either. Trying others could go round in circles, so it
+    /// takes nothing but the answer to a request of its own.
+    self_reliant: bool,
     /// Its selector, from an answer that was for another variant.
     selector: Vec<u8>,
     shape: Shape,
@@ -79,6 +82,10 @@ struct Lessons {
 }
 
 impl Lessons {
+    fn allow(&self, stored: Version) -> bool {
+        !self.self_reliant && self.avoid != Some(stored)
+    }
+
     /// Makes a reply of a failure, or learns from a setback so that the next attempt avoids it.
     fn learn(&mut self, head: &Head, replied: Result<Reply, Setback>) -> Option<Reply> {
         match replied {
@@ -93,7 +100,7 @@ impl Lessons {
                 }
             }
         }
-        self.avoid = Some(head.version);
+        self.self_reliant = self.avoid.replace(head.version).is_some();
         None
     }
 }
@@ -135,7 +142,9 @@ async fn miss(
         None => Forwarded::VaryMiss,
     };
     // An object that is never fresh must be revalidated for each client, so waiting gains nothing.
-    let alone = lessons.released || stale.as_ref().is_some_and(|stale| is_never_fresh(&stale.head));
+    let alone = lessons.released
+        || lessons.self_reliant
+        || stale.as_ref().is_some_and(|stale| is_never_fresh(&stale.head));
     let opening = Opening {
         stale: stale.clone(),
         stamp,
