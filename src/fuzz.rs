@@ -1,13 +1,13 @@
 //! The fuzz targets, which `fuzz/README.md` describes. Each lives beside the parser that it tries.
 
 pub use crate::cache::fuzz::heads;
-pub use crate::cache::store::entries;
 pub use crate::config::fuzz::settings;
 pub use crate::disk::fuzz::{checkpoints, journals, records, superblocks};
-pub use crate::proxy::route::fuzz::routes;
+pub use crate::route::fuzz::routes;
 pub use crate::rules::fuzz::{caching, dates, ranges};
 pub use crate::server::fuzz::framings;
 pub use crate::sim::fuzz::{access_logs, traces};
+pub use crate::store::entries;
 
 #[cfg(test)]
 mod tests {

@@ -15,15 +15,18 @@ mod sim;
 mod proxy;
 
 mod origin;
+mod route;
 
 mod cache;
 
-mod policy;
+mod store;
 
 mod index;
+mod policy;
 
 mod disk;
 
+mod buffer;
 mod rules;
 
 mod config;

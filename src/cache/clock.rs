@@ -50,8 +50,8 @@ impl<K: Copy + Eq + Hash, V> Clock<K, V> {
         let slot = Slot { value, weight, used: false };
         match self.entries.entry(key) {
             Entry::Occupied(mut old) => self.weight -= old.insert(slot).weight,
-            Entry::Vacant(place) => {
-                place.insert(slot);
+            Entry::Vacant(address) => {
+                address.insert(slot);
                 self.hand.push_back(key);
             }
         }

@@ -5,8 +5,8 @@ use bytes::{Buf, Bytes};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use zerocopy::FromZeros;
 
-use super::{BlockNumber, Head, LARGEST_OBJECT, ObjectId, Stamp, Version};
-use crate::rules::{Freshness, Standing, Timestamp, Wishes};
+use super::{BlockNumber, Head, LARGEST_OBJECT, ObjectId, PurgeSequence, Version};
+use crate::rules::{Freshness, RequestDirectives, Timestamp, Usability};
 
 /// The input is read as a head, and then as edits to a good one: each a place and a byte.
 pub fn heads(mut input: &[u8]) {
@@ -14,7 +14,7 @@ pub fn heads(mut input: &[u8]) {
     let mut edited = sample().encode();
     while let Ok([at, byte]) = input.try_get_u16().map(u16::to_be_bytes) {
         match edited.get_mut(usize::from(at)) {
-            Some(place) => *place = byte,
+            Some(address) => *address = byte,
             None => edited.push(byte),
         }
         check(&edited);
@@ -33,7 +33,8 @@ fn check(stored: &[u8]) {
     assert!(length <= LARGEST_OBJECT);
     assert_eq!(BlockNumber::holding(length).end(length), length);
     for now in [0, 1 << 41, u64::MAX].map(Timestamp) {
-        let is_fresh = head.freshness.standing(now, &Wishes::default()) == Standing::Fresh;
+        let is_fresh =
+            head.freshness.usability(now, &RequestDirectives::default()) == Usability::Fresh;
         assert!(!is_fresh || head.freshness.remaining(now) >= 0);
     }
 }
@@ -47,10 +48,10 @@ pub(super) fn sample() -> Head {
         headers: HeaderMap::from_iter(headers.map(|(n, v)| (n, HeaderValue::from_static(v)))),
         length: Some(5),
         has_body: true,
-        joinable: true,
+        has_strong_validator: true,
         freshness: Freshness::new_zeroed(),
         version: Version(7),
         blocks: ObjectId(9),
-        stamp: Stamp(0),
+        purge_sequence: PurgeSequence(0),
     }
 }

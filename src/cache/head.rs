@@ -12,13 +12,13 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::names::{BLOCK_SIZE, BlockNumber, LARGEST_OBJECT, ObjectId, Version};
-use super::purges::Stamp;
-use super::store::RecordKey;
+use super::purges::PurgeSequence;
 use crate::rules::{Freshness, Vary};
+use crate::store::RecordKey;
 
 const HAS_LENGTH: u8 = 1;
 const HAS_BODY: u8 = 2;
-const JOINABLE: u8 = 4;
+const HAS_STRONG_VALIDATOR: u8 = 4;
 
 /// Far more than an origin's response may carry, and far less than a `HeaderMap` can hold.
 const MOST_HEADERS: usize = 4096;
@@ -37,13 +37,13 @@ pub struct Head {
     pub has_body: bool,
     /// Whether bytes from another response can be proved to belong to this body. It is settled when
     /// the body is fetched: a later Date must not turn a young Last-Modified into a strong one.
-    pub joinable: bool,
+    pub has_strong_validator: bool,
     pub freshness: Freshness,
     pub version: Version,
     /// What its blocks are filed under.
     pub blocks: ObjectId,
     /// The last purge made before this response was asked for.
-    pub stamp: Stamp,
+    pub purge_sequence: PurgeSequence,
 }
 
 impl Head {
@@ -69,7 +69,7 @@ impl Head {
         let flag = |flag, set| if set { flag } else { 0 };
         let mut out = Vec::with_capacity(1024);
         out.put_u64_le(self.version.0);
-        out.put_u64_le(self.stamp.0);
+        out.put_u64_le(self.purge_sequence.0);
         out.put_u64_le(self.length.unwrap_or(0));
         out.put_u128_le(self.blocks.0);
         out.put_slice(self.freshness.as_bytes());
@@ -77,7 +77,7 @@ impl Head {
         out.put_u8(
             flag(HAS_LENGTH, self.length.is_some())
                 | flag(HAS_BODY, self.has_body)
-                | flag(JOINABLE, self.joinable),
+                | flag(HAS_STRONG_VALIDATOR, self.has_strong_validator),
         );
         put_text(&mut out, &self.key);
         put_text(&mut out, &self.selector);
@@ -95,7 +95,7 @@ impl Head {
         let all = Bytes::copy_from_slice(stored);
         let input = &mut &all[..];
         let version = Version(input.try_get_u64_le().ok()?);
-        let stamp = Stamp(input.try_get_u64_le().ok()?);
+        let purge_sequence = PurgeSequence(input.try_get_u64_le().ok()?);
         let length = input.try_get_u64_le().ok().filter(|&length| length <= LARGEST_OBJECT)?;
         let blocks = ObjectId(input.try_get_u128_le().ok()?);
         let (freshness, rest) = Freshness::read_from_prefix(input).ok()?;
@@ -124,11 +124,11 @@ impl Head {
             headers,
             length,
             has_body,
-            joinable: flags & JOINABLE != 0,
+            has_strong_validator: flags & HAS_STRONG_VALIDATOR != 0,
             freshness,
             version,
             blocks,
-            stamp,
+            purge_sequence,
         };
         input.is_empty().then_some(head)
     }

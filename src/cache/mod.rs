@@ -10,7 +10,6 @@ mod head;
 mod names;
 mod purges;
 mod ram;
-pub mod store;
 mod variants;
 mod worker;
 
@@ -18,22 +17,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use head::Head;
-pub use names::{BLOCK_SIZE, BlockNumber, LARGEST_OBJECT, Namer, ObjectId, Version};
-pub use purges::{Stamp, Target, Verdict};
+pub use names::{BLOCK_SIZE, BlockNumber, KeyHasher, LARGEST_OBJECT, ObjectId, Version};
+pub use purges::{PurgeScope, PurgeSequence, PurgeStatus};
 pub use ram::Source;
-pub use variants::Found;
-pub use worker::{Access, CacheWorker, Object, Place};
+pub use variants::Lookup;
+pub use worker::{Access, CacheWorker, ObjectAddress, StoredObject};
 
 use self::purges::Purges;
 use self::ram::RamTier;
-use self::store::{Lender, Store, StoreError};
 use crate::config::Config;
+use crate::store::{Store, StoreError};
 use crate::telemetry::Metrics;
 
 /// What every worker shares.
 pub struct Cache {
     store: Arc<Store>,
-    namer: Namer,
+    hasher: KeyHasher,
     ram: RamTier,
     purges: Purges,
     purge_epoch: AtomicU64,
@@ -44,14 +43,14 @@ pub struct Cache {
 impl Cache {
     pub fn open(config: &Config, metrics: &Metrics) -> Result<Arc<Self>, StoreError> {
         let store = Store::open(config, metrics)?;
-        let namer = Namer::new(store.secret());
+        let hasher = KeyHasher::new(store.secret());
         let cache = Arc::new(Self {
             purge_epoch: AtomicU64::new(store.purge_epoch()),
-            purges: Purges::new(namer, &store.purges(), store.latest_stamp()),
+            purges: Purges::new(hasher, &store.purges(), store.latest_purge_sequence()),
             ram: RamTier::new(config.storage.memory),
             // The store may take half, and the shared layer needs room of its own to move in.
             worker_memory: config.storage.memory / 4 / config.workers.max(1) as u64,
-            namer,
+            hasher,
             store,
         });
 
@@ -62,10 +61,6 @@ impl Cache {
             used.set(scraped.upgrade().map_or(0, |cache| cache.ram.used()) as f64);
         });
         Ok(cache)
-    }
-
-    pub fn lender(&self) -> Lender {
-        self.store.lender()
     }
 
     /// Housekeeping, for about once a second.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use siphasher::sip::SipHasher13;
 use siphasher::sip128::SipHasher13 as SipHasher128;
 
-use super::store::RecordKey;
+use crate::store::RecordKey;
 
 /// Bytes of body in a block: the unit of look-up, admission and eviction.
 pub const BLOCK_SIZE: u64 = 256 << 10;
@@ -27,7 +27,7 @@ impl ObjectId {
     /// What the blocks of one variant are filed under. An id is as secret as the secret, so it can
     /// key the hash.
     pub fn variant(self, selector: &[u8]) -> Self {
-        if selector.is_empty() { self } else { Namer(self.0.to_le_bytes()).object(selector) }
+        if selector.is_empty() { self } else { KeyHasher(self.0.to_le_bytes()).object(selector) }
     }
 
     /// Where a further variant's head is filed. Only the low six bits differ, which is how the
@@ -88,9 +88,9 @@ impl BlockNumber {
 
 /// Hashes keyed by the devices' secret, so that nobody outside can aim at a bucket or a counter.
 #[derive(Clone, Copy)]
-pub struct Namer([u8; 16]);
+pub struct KeyHasher([u8; 16]);
 
-impl Namer {
+impl KeyHasher {
     pub(super) fn new(secret: [u8; 16]) -> Self {
         Self(secret)
     }
@@ -126,8 +126,8 @@ mod tests {
 
     #[test]
     fn names_depend_on_the_secret_and_never_coincide() {
-        let (namer, other) = (Namer::new([1; 16]), Namer::new([2; 16]));
-        let object = namer.object(b"/a");
+        let (hasher, other) = (KeyHasher::new([1; 16]), KeyHasher::new([2; 16]));
+        let object = hasher.object(b"/a");
         assert_ne!(object, other.object(b"/a"));
         assert_ne!(object.variant(&[3]), object.sibling(3));
         assert_ne!(object.head(), object.block(Version(0), BlockNumber::holding(0)));

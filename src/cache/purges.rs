@@ -14,17 +14,17 @@ use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteG
 use foldhash::HashMap;
 
 use super::head::Head;
-use super::names::{Namer, ObjectId};
-use super::store::{Purge, Scope};
+use super::names::{KeyHasher, ObjectId};
 use crate::rules::{self, Freshness, Timestamp};
+use crate::store::{Purge, Scope};
 
 /// A purge's place in order: Unix microseconds, pushed forward if the clock has gone back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Stamp(pub(super) u64);
+pub struct PurgeSequence(pub(super) u64);
 
 /// What a purge is aimed at.
 #[derive(Clone, Copy, Debug)]
-pub enum Target<'a> {
+pub enum PurgeScope<'a> {
     Object(ObjectId),
     KeyPrefix(&'a [u8]),
     Tag(&'a [u8]),
@@ -32,25 +32,25 @@ pub enum Target<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Untouched,
+pub enum PurgeStatus {
+    Unaffected,
     /// A soft purge made it stale at this time.
     Expired(Timestamp),
     Purged,
 }
 
-impl Verdict {
+impl PurgeStatus {
     /// A freshness as a soft purge leaves it.
     pub fn apply(self, freshness: Freshness, now: Timestamp) -> Freshness {
         match self {
             Self::Expired(since) => freshness.expired(Timestamp(since.0.min(now.0))),
-            Self::Untouched | Self::Purged => freshness,
+            Self::Unaffected | Self::Purged => freshness,
         }
     }
 }
 
 pub struct Purges {
-    namer: Namer,
+    hasher: KeyHasher,
     latest: AtomicU64,
     /// Readers lock only their own thread's shard, so they share no cache line.
     table: ShardedLock<Table>,
@@ -73,8 +73,8 @@ struct Table {
 /// The last hard and soft purge of one target.
 #[derive(Clone, Copy, Default)]
 struct Newest {
-    hard: Stamp,
-    soft: Stamp,
+    hard: PurgeSequence,
+    soft: PurgeSequence,
 }
 
 impl Newest {
@@ -96,8 +96,8 @@ impl Table {
                 self.prefixes.entry(purge.hash).or_default()
             }
         };
-        let stamp = if purge.soft { &mut newest.soft } else { &mut newest.hard };
-        *stamp = Stamp(purge.stamp).max(*stamp);
+        let sequence = if purge.soft { &mut newest.soft } else { &mut newest.hard };
+        *sequence = PurgeSequence(purge.sequence).max(*sequence);
     }
 
     fn of(purges: &[Purge]) -> Self {
@@ -108,42 +108,42 @@ impl Table {
 }
 
 impl Purges {
-    pub fn new(namer: Namer, standing: &[Purge], latest: u64) -> Self {
+    pub fn new(hasher: KeyHasher, standing: &[Purge], latest: u64) -> Self {
         Self {
-            namer,
+            hasher,
             latest: AtomicU64::new(latest),
             table: ShardedLock::new(Table::of(standing)),
             storing: ShardedLock::default(),
         }
     }
 
-    pub fn latest(&self) -> Stamp {
-        Stamp(self.latest.load(Ordering::Acquire))
+    pub fn latest(&self) -> PurgeSequence {
+        PurgeSequence(self.latest.load(Ordering::Acquire))
     }
 
     /// Puts a purge in force at once. The caller journals it and then calls [`Self::settle`].
-    pub fn begin(&self, target: Target<'_>, soft: bool) -> Purge {
+    pub fn begin(&self, target: PurgeScope<'_>, soft: bool) -> Purge {
         let (scope, hash) = match target {
-            Target::Object(object) => (Scope::Url, object.short()),
-            Target::Tag(tag) => (Scope::Tag, self.namer.text(tag)),
-            Target::All => (Scope::All, 0),
-            Target::KeyPrefix(prefix) => {
-                (Scope::Prefix { length: prefix.len() as u32 }, self.namer.text(prefix))
+            PurgeScope::Object(object) => (Scope::Url, object.short()),
+            PurgeScope::Tag(tag) => (Scope::Tag, self.hasher.text(tag)),
+            PurgeScope::All => (Scope::All, 0),
+            PurgeScope::KeyPrefix(prefix) => {
+                (Scope::Prefix { length: prefix.len() as u32 }, self.hasher.text(prefix))
             }
         };
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let _alone = self.storing.write().unwrap_or_else(PoisonError::into_inner);
         let mut table = self.write();
-        let stamp = self.latest().0.saturating_add(1).max(now.as_micros() as u64);
-        let purge = Purge { scope, hash, soft, stamp };
+        let sequence = self.latest().0.saturating_add(1).max(now.as_micros() as u64);
+        let purge = Purge { scope, hash, soft, sequence };
         table.add(&purge);
         table.unsettled.push(purge);
-        self.latest.store(stamp, Ordering::Release);
+        self.latest.store(sequence, Ordering::Release);
         purge
     }
 
     pub fn settle(&self, purge: &Purge) {
-        self.write().unsettled.retain(|other| other.stamp != purge.stamp);
+        self.write().unsettled.retain(|other| other.sequence != purge.sequence);
     }
 
     /// Forgets the purges that the journal has retired, and adopts those it has folded.
@@ -174,9 +174,9 @@ impl Purges {
         drop(old);
     }
 
-    pub fn judge(&self, object: ObjectId, head: &Head) -> Verdict {
-        if head.stamp == self.latest() {
-            return Verdict::Untouched;
+    pub fn purge_status(&self, object: ObjectId, head: &Head) -> PurgeStatus {
+        if head.purge_sequence == self.latest() {
+            return PurgeStatus::Unaffected;
         }
         self.verdict(object, head)
     }
@@ -185,32 +185,32 @@ impl Purges {
     /// later finds whatever was stored.
     pub fn unless_purged(&self, object: ObjectId, head: &Head, store: impl FnOnce()) {
         let _storing = self.storing.read().unwrap_or_else(PoisonError::into_inner);
-        if self.judge(object, head) != Verdict::Purged {
+        if self.purge_status(object, head) != PurgeStatus::Purged {
             store();
         }
     }
 
-    fn verdict(&self, object: ObjectId, head: &Head) -> Verdict {
+    fn verdict(&self, object: ObjectId, head: &Head) -> PurgeStatus {
         let table = self.read();
         let mut newest = table.all;
         newest.include(table.objects.get(&object.short()));
         if !table.tags.is_empty() {
             for tag in rules::tags(&head.headers) {
-                newest.include(table.tags.get(&self.namer.text(tag)));
+                newest.include(table.tags.get(&self.hasher.text(tag)));
             }
         }
-        let (mut hasher, mut hashed) = (self.namer.running(), 0);
+        let (mut hasher, mut hashed) = (self.hasher.running(), 0);
         for &length in table.prefix_lengths.range(..=head.key.len()) {
             hasher.write(&head.key[hashed..length]);
             hashed = length;
             newest.include(table.prefixes.get(&hasher.finish()));
         }
-        if newest.hard > head.stamp {
-            Verdict::Purged
-        } else if newest.soft > head.stamp {
-            Verdict::Expired(Timestamp(newest.soft.0 / 1000))
+        if newest.hard > head.purge_sequence {
+            PurgeStatus::Purged
+        } else if newest.soft > head.purge_sequence {
+            PurgeStatus::Expired(Timestamp(newest.soft.0 / 1000))
         } else {
-            Verdict::Untouched
+            PurgeStatus::Unaffected
         }
     }
 
@@ -231,20 +231,20 @@ mod tests {
     const OBJECT: ObjectId = ObjectId(1);
 
     fn purges() -> Purges {
-        Purges::new(Namer::new([0; 16]), &[], 0)
+        Purges::new(KeyHasher::new([0; 16]), &[], 0)
     }
 
-    fn covers(target: Target<'_>) -> bool {
+    fn covers(target: PurgeScope<'_>) -> bool {
         let purges = purges();
-        purges.begin(Target::KeyPrefix(b"/x"), false);
+        purges.begin(PurgeScope::KeyPrefix(b"/x"), false);
         purges.begin(target, false);
         let head = head("/pictures/cat.png", &[("surrogate-key", "pets cats")]);
-        purges.judge(OBJECT, &head) == Verdict::Purged
+        purges.purge_status(OBJECT, &head) == PurgeStatus::Purged
     }
 
     #[test]
     fn a_purge_covers_what_it_names_and_nothing_else() {
-        use Target::*;
+        use PurgeScope::*;
         for target in [
             Object(OBJECT),
             KeyPrefix(b"/pictures/"),
@@ -267,31 +267,35 @@ mod tests {
     #[test]
     fn a_response_asked_for_after_a_purge_is_spared() {
         let purges = purges();
-        purges.begin(Target::All, false);
-        let head = Head { stamp: purges.latest(), ..head("/a", &[]) };
-        purges.begin(Target::Tag(b"other"), false);
-        assert_eq!(purges.judge(OBJECT, &head), Verdict::Untouched);
-        let soft = purges.begin(Target::All, true);
-        assert_eq!(purges.judge(OBJECT, &head), Verdict::Expired(Timestamp(soft.stamp / 1000)));
+        purges.begin(PurgeScope::All, false);
+        let head = Head { purge_sequence: purges.latest(), ..head("/a", &[]) };
+        purges.begin(PurgeScope::Tag(b"other"), false);
+        assert_eq!(purges.purge_status(OBJECT, &head), PurgeStatus::Unaffected);
+        let soft = purges.begin(PurgeScope::All, true);
+        assert_eq!(
+            purges.purge_status(OBJECT, &head),
+            PurgeStatus::Expired(Timestamp(soft.sequence / 1000))
+        );
     }
 
     #[test]
     fn stamps_rise_even_when_the_clock_has_gone_back() {
         let future = u64::MAX / 2;
-        let purges = Purges::new(Namer::new([0; 16]), &[], future);
-        assert_eq!(purges.begin(Target::All, false).stamp, future + 1);
+        let purges = Purges::new(KeyHasher::new([0; 16]), &[], future);
+        assert_eq!(purges.begin(PurgeScope::All, false).sequence, future + 1);
     }
 
     #[test]
     fn a_reload_drops_retired_purges_but_none_on_its_way_to_the_journal() {
         let (purges, head) = (purges(), head("/a", &[]));
-        purges.settle(&purges.begin(Target::Object(ObjectId(1)), false));
-        purges.begin(Target::Object(ObjectId(2)), false);
+        purges.settle(&purges.begin(PurgeScope::Object(ObjectId(1)), false));
+        purges.begin(PurgeScope::Object(ObjectId(2)), false);
         purges.reload(|| {
-            purges.settle(&purges.begin(Target::Object(ObjectId(3)), false));
+            purges.settle(&purges.begin(PurgeScope::Object(ObjectId(3)), false));
             Vec::new()
         });
-        let purged = [1, 2, 3].map(|id| purges.judge(ObjectId(id), &head) == Verdict::Purged);
+        let purged =
+            [1, 2, 3].map(|id| purges.purge_status(ObjectId(id), &head) == PurgeStatus::Purged);
         assert_eq!(purged, [false, true, true]);
     }
 }

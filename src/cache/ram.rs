@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::clock::Clock;
-use super::store::{Record, RecordKey, Store, StoreWorker, Ticket};
+use crate::store::{EntryHandle, Record, RecordKey, Store, StoreWorker};
 
 /// A shard should hold a few dozen full blocks, or eviction turns arbitrary.
 const SMALLEST_SHARD: u64 = 8 << 20;
@@ -38,13 +38,13 @@ pub enum Source {
 /// A record, as it was read under a ticket.
 struct Replica {
     record: Record,
-    ticket: Ticket,
+    handle: EntryHandle,
     disowned: AtomicBool,
 }
 
 impl Replica {
-    fn is_of(&self, ticket: Ticket) -> bool {
-        self.ticket == ticket && !self.disowned.load(Relaxed)
+    fn is_of(&self, handle: EntryHandle) -> bool {
+        self.handle == handle && !self.disowned.load(Relaxed)
     }
 }
 
@@ -109,7 +109,7 @@ type Waiters = Vec<oneshot::Sender<Option<Loaded>>>;
 
 struct Shard {
     residents: Clock<RecordKey, Arc<Replica>>,
-    reads: HashMap<Ticket, Waiters>,
+    reads: HashMap<EntryHandle, Waiters>,
     recent: RecentReads,
 }
 
@@ -133,8 +133,8 @@ impl RamTier {
         self.used.load(Relaxed)
     }
 
-    pub fn holds(&self, key: &RecordKey, ticket: Ticket) -> bool {
-        self.shard(key).lock().residents.peek(key).is_some_and(|replica| replica.is_of(ticket))
+    pub fn holds(&self, key: &RecordKey, handle: EntryHandle) -> bool {
+        self.shard(key).lock().residents.peek(key).is_some_and(|replica| replica.is_of(handle))
     }
 
     /// To be called before another record is stored under `key`.
@@ -149,7 +149,7 @@ impl RamTier {
         &self,
         (store, worker): (&Store, &StoreWorker),
         key: &RecordKey,
-        ticket: Ticket,
+        handle: EntryHandle,
         keep: bool,
     ) -> Option<Loaded> {
         let shard = self.shard(key);
@@ -157,13 +157,13 @@ impl RamTier {
             let outcome = {
                 let mut shard = shard.lock();
                 if let Some(replica) =
-                    shard.residents.get(key).filter(|replica| replica.is_of(ticket))
+                    shard.residents.get(key).filter(|replica| replica.is_of(handle))
                 {
                     let replica = replica.clone();
                     return Some(Loaded { replica, source: Source::Ram, resident: true });
                 }
-                let Entry::Occupied(mut read) = shard.reads.entry(ticket) else {
-                    shard.reads.insert(ticket, Waiters::new());
+                let Entry::Occupied(mut read) = shard.reads.entry(handle) else {
+                    shard.reads.insert(handle, Waiters::new());
                     break;
                 };
                 let (sender, outcome) = oneshot::channel();
@@ -176,14 +176,14 @@ impl RamTier {
             }
         }
 
-        let claim = Claim { shard, ticket };
-        let source = if worker.is_waiting(ticket) { Source::Ram } else { Source::Ssd };
-        let record = worker.read(ticket, key).await;
+        let claim = Claim { shard, handle };
+        let source = if worker.is_waiting(handle) { Source::Ram } else { Source::Ssd };
+        let record = worker.read(handle, key).await;
         let mut shard = shard.lock();
-        let waiters = shard.reads.remove(&ticket);
+        let waiters = shard.reads.remove(&handle);
         std::mem::forget(claim);
         let loaded = record.map(|record| {
-            let replica = Arc::new(Replica { record, ticket, disowned: AtomicBool::new(false) });
+            let replica = Arc::new(Replica { record, handle, disowned: AtomicBool::new(false) });
             let resident = keep && self.admit(&mut shard, self.shard_budget(store), &replica);
             Loaded { replica, source, resident }
         });
@@ -216,9 +216,10 @@ impl RamTier {
     /// tier's worth of reads, so a scan neither flushes the tier nor pays for filling it.
     fn admit(&self, shard: &mut Shard, budget: u64, replica: &Arc<Replica>) -> bool {
         let (key, weight) = (replica.record.key(), replica.record.footprint() as u64);
-        let Some(room) = budget.checked_sub(weight) else { return false };
-        let admitted = shard.residents.weight() <= room
-            || (shard.recent.repeats(spread(&key), weight, budget) && self.shrink(shard, room));
+        let Some(wait_for_room) = budget.checked_sub(weight) else { return false };
+        let admitted = shard.residents.weight() <= wait_for_room
+            || (shard.recent.repeats(spread(&key), weight, budget)
+                && self.shrink(shard, wait_for_room));
         if admitted {
             let before = shard.residents.weight();
             shard.residents.insert(key, replica.clone(), weight);
@@ -255,12 +256,12 @@ fn spread(key: &RecordKey) -> u64 {
 /// The right to read a record for everyone. Dropping it releases the waiters.
 struct Claim<'a> {
     shard: &'a Mutex<Shard>,
-    ticket: Ticket,
+    handle: EntryHandle,
 }
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        self.shard.lock().reads.remove(&self.ticket);
+        self.shard.lock().reads.remove(&self.handle);
     }
 }
 

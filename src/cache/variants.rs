@@ -8,9 +8,9 @@ use std::rc::Rc;
 
 use super::head::Head;
 use super::ram::Source;
-use super::store::Ticket;
-use super::worker::{Access, CacheWorker, Object, Place};
+use super::worker::{Access, CacheWorker, ObjectAddress, StoredObject};
 use crate::rules::Vary;
+use crate::store::EntryHandle;
 
 const SIBLINGS: u8 = 32;
 
@@ -19,31 +19,31 @@ const SIBLINGS: u8 = 32;
 const PROBES: u8 = 4;
 
 /// The outcome of a look-up.
-pub struct Found {
-    pub object: Option<(Rc<Object>, Source)>,
+pub struct Lookup {
+    pub object: Option<(Rc<StoredObject>, Source)>,
     /// The request's selector, if a stored head told what the object varies on.
     pub selector: Vec<u8>,
     /// The slot that was found, or that would hold what was missing, and what it held.
-    witness: (Place, Option<Ticket>),
+    witness: (ObjectAddress, Option<EntryHandle>),
 }
 
 impl CacheWorker {
     /// Finds the variant of `key` for a request, whose selector `select` gives.
     pub async fn look_up(
         &self,
-        place: Place,
+        address: ObjectAddress,
         key: &[u8],
         access: Access,
         select: impl Fn(&Vary) -> Vec<u8>,
-    ) -> Found {
-        let Some((first, source)) = self.head(place, place.id, access).await else {
-            return self.missing(place, Vec::new());
+    ) -> Lookup {
+        let Some((first, source)) = self.head(address, address.id, access).await else {
+            return self.missing(address, Vec::new());
         };
         if first.head.key != key {
-            return self.missing(place, Vec::new());
+            return self.missing(address, Vec::new());
         }
         if first.head.suits(&select) {
-            return Found::hit(first, source);
+            return Lookup::hit(first, source);
         }
         // The siblings can be found only while the first variant is kept.
         if access == Access::Counted {
@@ -51,45 +51,46 @@ impl CacheWorker {
         }
         let selector = select(&Vary::of(&first.head.headers));
         let suits = |head: &Head| head.key == key && head.suits(&select);
-        match Box::pin(self.probe(place, &selector, access, suits)).await {
-            Ok((sibling, source)) => Found::hit(sibling, source),
+        match Box::pin(self.probe(address, &selector, access, suits)).await {
+            Ok((sibling, source)) => Lookup::hit(sibling, source),
             Err(free) => self.missing(free, selector),
         }
     }
 
     /// Whether a head has been stored or dropped where the look-up ended, since it did.
-    pub fn is_outdated(&self, found: &Found) -> bool {
-        let (place, ticket) = found.witness;
-        self.store.find(place.partition, &place.id.head()) != ticket
+    pub fn is_outdated(&self, found: &Lookup) -> bool {
+        let (address, handle) = found.witness;
+        self.store.find(address.partition, &address.id.head()) != handle
     }
 
-    /// Where a new head of the object at `place` belongs.
-    pub async fn slot_for(&self, place: Place, head: &Head) -> Place {
+    /// Where a new head of the object at `address` belongs.
+    pub async fn slot_for(&self, address: ObjectAddress, head: &Head) -> ObjectAddress {
         if head.selector.is_empty() {
-            return place;
+            return address;
         }
-        let Some((first, _)) = self.head(place, place.id, Access::Unseen).await else {
-            return place;
+        let Some((first, _)) = self.head(address, address.id, Access::ReadOnly).await else {
+            return address;
         };
         let varies_alike = Vary::of(&first.head.headers).names() == Vary::of(&head.headers).names();
         if !varies_alike || first.head.selector == head.selector {
-            return place;
+            return address;
         }
         let same = |other: &Head| other.selector == head.selector;
-        match self.probe(place, &head.selector, Access::Unseen, same).await {
-            Ok((sibling, _)) => sibling.place,
+        match self.probe(address, &head.selector, Access::ReadOnly, same).await {
+            Ok((sibling, _)) => sibling.address,
             Err(free) => free,
         }
     }
 
     /// Every variant that a request could be served from.
-    pub async fn variants(&self, place: Place) -> Vec<(Rc<Object>, Source)> {
+    pub async fn variants(&self, address: ObjectAddress) -> Vec<(Rc<StoredObject>, Source)> {
         let mut variants = Vec::new();
-        for id in std::iter::once(place.id).chain((0..SIBLINGS).map(|slot| place.id.sibling(slot)))
+        for id in
+            std::iter::once(address.id).chain((0..SIBLINGS).map(|slot| address.id.sibling(slot)))
         {
-            match self.head(Place { id, ..place }, place.id, Access::Unseen).await {
+            match self.head(ObjectAddress { id, ..address }, address.id, Access::ReadOnly).await {
                 Some(variant) => variants.push(variant),
-                None if id == place.id => break,
+                None if id == address.id => break,
                 None => {}
             }
         }
@@ -99,19 +100,19 @@ impl CacheWorker {
     /// The sibling that is `wanted`, or else the slot that it should take.
     async fn probe(
         &self,
-        place: Place,
+        address: ObjectAddress,
         selector: &[u8],
         access: Access,
         wanted: impl Fn(&Head) -> bool,
-    ) -> Result<(Rc<Object>, Source), Place> {
-        let hash = place.id.variant(selector).short();
+    ) -> Result<(Rc<StoredObject>, Source), ObjectAddress> {
+        let hash = address.id.variant(selector).short();
         let slot = |probe: u8| {
             let number = (hash as u8).wrapping_add(probe) % SIBLINGS;
-            Place { id: place.id.sibling(number), ..place }
+            ObjectAddress { id: address.id.sibling(number), ..address }
         };
         let mut free = None;
         for slot in (0..PROBES).map(slot) {
-            match self.head(slot, place.id, access).await {
+            match self.head(slot, address.id, access).await {
                 Some(sibling) if wanted(&sibling.0.head) => return Ok(sibling),
                 Some(_) => {}
                 None => free = free.or(Some(slot)),
@@ -120,15 +121,15 @@ impl CacheWorker {
         Err(free.unwrap_or_else(|| slot(fastrand::u8(..PROBES))))
     }
 
-    fn missing(&self, place: Place, selector: Vec<u8>) -> Found {
-        Found { object: None, selector, witness: (place, None) }
+    fn missing(&self, address: ObjectAddress, selector: Vec<u8>) -> Lookup {
+        Lookup { object: None, selector, witness: (address, None) }
     }
 }
 
-impl Found {
-    fn hit(object: Rc<Object>, source: Source) -> Self {
+impl Lookup {
+    fn hit(object: Rc<StoredObject>, source: Source) -> Self {
         let (selector, witness) =
-            (object.head.selector.to_vec(), (object.place, Some(object.ticket)));
+            (object.head.selector.to_vec(), (object.address, Some(object.handle)));
         Self { object: Some((object, source)), selector, witness }
     }
 }

@@ -10,11 +10,11 @@ use http::HeaderMap;
 use super::Cache;
 use super::clock::Clock;
 use super::head::Head;
-use super::names::{BlockNumber, Namer, ObjectId};
-use super::purges::{Stamp, Target, Verdict};
+use super::names::{BlockNumber, KeyHasher, ObjectId};
+use super::purges::{PurgeScope, PurgeSequence, PurgeStatus};
 use super::ram::{Loaded, Source};
-use super::store::{NotDurable, Purge, RecordKey, StoreWorker, Ticket};
 use crate::rules::{Freshness, Timestamp};
+use crate::store::{EntryHandle, NotDurable, Purge, RecordKey, StoreWorker};
 
 /// The most that a record gives to a head.
 const LARGEST_HEAD: usize = 128 << 10;
@@ -25,7 +25,7 @@ const MOST_PARSED_HEADS: u64 = 16_384;
 
 /// Where an object's records are filed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Place {
+pub struct ObjectAddress {
     pub partition: usize,
     pub id: ObjectId,
 }
@@ -34,21 +34,21 @@ pub struct Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Counted,
-    Unseen,
+    ReadOnly,
 }
 
 /// A stored head, with the body if that fits in its record.
-pub struct Object {
+pub struct StoredObject {
     pub head: Arc<Head>,
     pub inline: Bytes,
-    pub(super) place: Place,
-    pub(super) ticket: Ticket,
+    pub(super) address: ObjectAddress,
+    pub(super) handle: EntryHandle,
     loaded: Loaded,
     /// The verdict of all purges up to a stamp.
-    judged: Cell<(Stamp, Verdict)>,
+    judged: Cell<(PurgeSequence, PurgeStatus)>,
 }
 
-impl Object {
+impl StoredObject {
     /// The head's freshness, after any soft purge.
     pub fn freshness(&self, now: Timestamp) -> Freshness {
         self.judged.get().1.apply(self.head.freshness, now)
@@ -66,7 +66,7 @@ impl Object {
 pub struct CacheWorker {
     pub(super) cache: Arc<Cache>,
     pub(super) store: StoreWorker,
-    parsed: RefCell<Clock<Place, Rc<Object>>>,
+    parsed: RefCell<Clock<ObjectAddress, Rc<StoredObject>>>,
 }
 
 impl CacheWorker {
@@ -75,52 +75,56 @@ impl CacheWorker {
         Self { store: cache.store.worker(), cache, parsed: RefCell::default() }
     }
 
-    pub fn namer(&self) -> &Namer {
-        &self.cache.namer
+    pub fn hasher(&self) -> &KeyHasher {
+        &self.cache.hasher
     }
 
     /// What a head fetched from now on must carry.
-    pub fn stamp(&self) -> Stamp {
+    pub fn purge_sequence(&self) -> PurgeSequence {
         self.cache.purges.latest()
     }
 
-    pub fn judge(&self, object: ObjectId, head: &Head) -> Verdict {
-        self.cache.purges.judge(object, head)
+    pub fn purge_status(&self, object: ObjectId, head: &Head) -> PurgeStatus {
+        self.cache.purges.purge_status(object, head)
     }
 
-    pub fn count_hit(&self, object: &Object) {
-        self.store.touch(object.ticket);
+    pub fn count_hit(&self, object: &StoredObject) {
+        self.store.touch(object.handle);
     }
 
-    /// The head at `place`, unless a purge of `object` covers it.
+    /// The head at `address`, unless a purge of `object` covers it.
     pub(super) async fn head(
         &self,
-        place: Place,
+        address: ObjectAddress,
         object: ObjectId,
         access: Access,
-    ) -> Option<(Rc<Object>, Source)> {
-        let parsed = self.parsed.borrow_mut().get(&place).cloned();
+    ) -> Option<(Rc<StoredObject>, Source)> {
+        let parsed = self.parsed.borrow_mut().get(&address).cloned();
         let (found, source) = match parsed
-            .filter(|found| self.store.holds(found.ticket) && !found.loaded.is_disowned())
+            .filter(|found| self.store.holds(found.handle) && !found.loaded.is_disowned())
         {
             Some(found) => (found, Source::Ram),
-            None => self.load_head(place, access).await?,
+            None => self.load_head(address, access).await?,
         };
-        let latest = self.stamp();
+        let latest = self.purge_sequence();
         if found.judged.get().0 != latest {
-            found.judged.set((latest, self.judge(object, &found.head)));
+            found.judged.set((latest, self.purge_status(object, &found.head)));
         }
-        if found.judged.get().1 == Verdict::Purged {
+        if found.judged.get().1 == PurgeStatus::Purged {
             self.forget(&found);
             return None;
         }
         Some((found, source))
     }
 
-    async fn load_head(&self, place: Place, access: Access) -> Option<(Rc<Object>, Source)> {
-        let key = place.id.head();
-        let ticket = self.store.find(place.partition, &key)?;
-        let loaded = self.load(&key, ticket, access).await?;
+    async fn load_head(
+        &self,
+        address: ObjectAddress,
+        access: Access,
+    ) -> Option<(Rc<StoredObject>, Source)> {
+        let key = address.id.head();
+        let handle = self.store.find(address.partition, &key)?;
+        let loaded = self.load(&key, handle, access).await?;
         let head = Head::decode(loaded.record().head())?;
         let inline_length = head.length.filter(|_| head.has_body && head.is_inline());
         if loaded.record().body().len() as u64 != inline_length.unwrap_or(0) {
@@ -128,39 +132,45 @@ impl CacheWorker {
         }
         let (source, resident) = (loaded.source, loaded.resident);
         let weight = loaded.record().footprint() as u64;
-        let judged = Cell::new((head.stamp, Verdict::Untouched));
+        let judged = Cell::new((head.purge_sequence, PurgeStatus::Unaffected));
         let (head, inline) = (Arc::new(head), loaded.clone().into_body());
-        let object = Rc::new(Object { head, inline, place, ticket, loaded, judged });
+        let object = Rc::new(StoredObject { head, inline, address, handle, loaded, judged });
 
         let (mut parsed, budget) = (self.parsed.borrow_mut(), self.cache.worker_memory);
         let weight = weight.max(budget / MOST_PARSED_HEADS);
         if resident && weight <= budget && parsed.shrink_to(budget - weight, |_| false) {
-            parsed.insert(place, object.clone(), weight);
+            parsed.insert(address, object.clone(), weight);
         }
         Some((object, source))
     }
 
-    async fn load(&self, key: &RecordKey, ticket: Ticket, access: Access) -> Option<Loaded> {
+    async fn load(&self, key: &RecordKey, handle: EntryHandle, access: Access) -> Option<Loaded> {
         let store = (&*self.cache.store, &self.store);
-        self.cache.ram.load(store, key, ticket, access == Access::Counted).await
+        self.cache.ram.load(store, key, handle, access == Access::Counted).await
     }
 
     /// Drops a head, unless another has taken its place.
-    pub fn forget(&self, object: &Object) {
-        if self.store.holds(object.ticket) {
-            self.store.remove(object.place.partition, &object.place.id.head());
+    pub fn forget(&self, object: &StoredObject) {
+        if self.store.holds(object.handle) {
+            self.store.remove(object.address.partition, &object.address.id.head());
         }
     }
 
-    /// Stores a head at `place`, with the body if it is inline, unless a purge of `object` has come
+    /// Stores a head at `address`, with the body if it is inline, unless a purge of `object` has come
     /// since it was asked for.
-    pub fn store_head(&self, place: Place, object: ObjectId, head: &Head, inline: &[Bytes]) {
+    pub fn store_head(
+        &self,
+        address: ObjectAddress,
+        object: ObjectId,
+        head: &Head,
+        inline: &[Bytes],
+    ) {
         let encoded = head.encode();
         if encoded.len() <= LARGEST_HEAD {
-            let record = self.store.record(place.id.head(), inline, &encoded);
-            self.cache.ram.disown(&place.id.head());
+            let record = self.store.record(address.id.head(), inline, &encoded);
+            self.cache.ram.disown(&address.id.head());
             self.cache.purges.unless_purged(object, head, || {
-                self.store.insert(place.partition, record);
+                self.store.insert(address.partition, record);
             });
             self.cache.ram.yield_to(&self.cache.store);
         }
@@ -169,8 +179,8 @@ impl CacheWorker {
     /// Where a block is, without reading it.
     pub fn locate(&self, partition: usize, head: &Head, number: BlockNumber) -> Option<Source> {
         let key = head.block(number);
-        let ticket = self.store.find(partition, &key)?;
-        let in_ram = self.store.is_waiting(ticket) || self.cache.ram.holds(&key, ticket);
+        let handle = self.store.find(partition, &key)?;
+        let in_ram = self.store.is_waiting(handle) || self.cache.ram.holds(&key, handle);
         Some(if in_ram { Source::Ram } else { Source::Ssd })
     }
 
@@ -186,10 +196,10 @@ impl CacheWorker {
         access: Access,
     ) -> Option<(Bytes, Source)> {
         let key = head.block(number);
-        let ticket = self.store.find(partition, &key)?;
-        let loaded = self.load(&key, ticket, access).await?;
+        let handle = self.store.find(partition, &key)?;
+        let loaded = self.load(&key, handle, access).await?;
         if access == Access::Counted {
-            self.store.touch(ticket);
+            self.store.touch(handle);
         }
         let source = loaded.source;
         Some((self.cache.ram.lend(loaded, &self.cache.store), source))
@@ -203,15 +213,15 @@ impl CacheWorker {
     }
 
     /// Waits a little if the devices are behind with their writes.
-    pub async fn room(&self) {
+    pub async fn wait_for_room(&self) {
         self.store.room().await;
     }
 
     /// Puts a purge in force in this process. It survives a crash once it has been journalled.
-    pub fn purge(&self, target: Target<'_>, soft: bool) -> PendingPurge {
+    pub fn purge(&self, target: PurgeScope<'_>, soft: bool) -> PendingPurge {
         let purge = self.cache.purges.begin(target, soft);
         // With its heads gone, the journal can retire this purge at the next checkpoint.
-        if let (Target::Object(_), false) = (target, soft) {
+        if let (PurgeScope::Object(_), false) = (target, soft) {
             self.store.remove_url(purge.hash);
         }
         PendingPurge { cache: self.cache.clone(), purge }

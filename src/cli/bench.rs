@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::{Outcome, output};
-use crate::cache::store::Store;
-use crate::cache::store::bench::{Hotspot, Recording};
 use crate::config::Config;
+use crate::store::Store;
+use crate::store::bench::{Hotspot, Recording};
 use crate::telemetry::Metrics;
 
 /// Measure the store, on a cache that is empty and can be thrown away

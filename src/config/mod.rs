@@ -9,10 +9,10 @@ mod field;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod origins;
+mod partitions;
 mod quantity;
 mod routes;
 mod serving;
-mod settings;
 mod storage;
 pub mod text;
 mod yaml;
@@ -23,11 +23,34 @@ mod tests;
 use std::net::SocketAddr;
 use std::path::{self, Path};
 
+use ipnet::IpNet;
+
 pub use error::ConfigError;
 use field::{Context, Field};
+pub use origins::*;
+pub use partitions::*;
 pub use quantity::parse_size;
-pub use serving::socket_address;
-pub use settings::*;
+pub use routes::*;
+pub use serving::*;
+pub use storage::*;
+
+/// The settings as the rest of the program sees them: checked, with every default filled in, every
+/// path absolute and every name resolved to a position.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub listen: Vec<Listener>,
+    pub workers: usize,
+    pub admin: Admin,
+    pub storage: Storage,
+    /// Never empty. The first is the default one, which has the share that the others leave.
+    pub partitions: Vec<Partition>,
+    pub origins: Vec<Origin>,
+    pub routes: Vec<Route>,
+    pub access_log: Option<AccessLog>,
+    pub limits: Limits,
+    /// The peers whose X-Forwarded-For is believed.
+    pub trusted_proxies: Vec<IpNet>,
+}
 
 impl Config {
     /// Reads and checks a file. Relative paths in it resolve against its folder.
@@ -61,7 +84,7 @@ impl Config {
             workers: serving::available_cpus(),
             admin: Admin { listen: serving::DEFAULT_ADMIN, token: None },
             storage: storage::with_defaults(vec![device]),
-            partitions: vec![storage::default_partition(1.0, PolicyKind::Generational)],
+            partitions: vec![partitions::default_partition(1.0, PolicyKind::Generational)],
             routes: vec![routes::catch_all(0, &origin)],
             origins: vec![origin],
             access_log: None,
@@ -98,7 +121,7 @@ impl Config {
             "trusted_proxies",
         ])?;
         let listen = serving::listeners(&listen)?;
-        let partitions = storage::partitions(&partitions, &policy)?;
+        let partitions = partitions::partitions(&partitions, &policy)?;
         let origins = origins::read(&origins)?;
         Ok(Self {
             workers: serving::workers(&workers)?,

@@ -2,19 +2,62 @@
 //!
 //! A URL can hold a password or a signature, so no fault here quotes one.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use http::Uri;
 
 use super::field::{Checked, Field};
-use super::{Credentials, Origin, S3};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    pub name: String,
+    /// Equivalent servers: scheme and authority. Never empty.
+    pub servers: Vec<Uri>,
+    /// The path that the servers' URLs share, without a final slash; often empty.
+    pub base_path: String,
+    /// Trusted instead of the system's roots.
+    pub ca_file: Option<PathBuf>,
+    pub s3: Option<S3>,
+    pub connect_timeout: Duration,
+    /// The longest silence before the response's head, and between pieces of its body.
+    pub read_timeout: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct S3 {
+    pub region: String,
+    pub credentials: Credentials,
+    /// Whether a path's first segment names the bucket, rather than the host.
+    pub path_style: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Credentials {
+    /// The `AWS_*` variables: an access key, or else a web identity.
+    Environment,
+    /// An AWS credentials file, read again when it changes.
+    File {
+        path: PathBuf,
+        profile: String,
+    },
+    /// A token traded at STS. Without an endpoint, the region's own is used.
+    WebIdentity {
+        role_arn: String,
+        token_file: PathBuf,
+        endpoint: Option<Uri>,
+    },
+    InstanceMetadata {
+        endpoint: Uri,
+    },
+}
 
 /// Outlasts two lost SYNs.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Leaves an image resizer time for a large original.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub fn read(field: &Field) -> Checked<Vec<Origin>> {
+pub(super) fn read(field: &Field) -> Checked<Vec<Origin>> {
     let entries = field.entries()?;
     if entries.is_empty() {
         return Err(
@@ -24,7 +67,7 @@ pub fn read(field: &Field) -> Checked<Vec<Origin>> {
     entries.iter().map(|(name, field)| origin(name, field)).collect()
 }
 
-pub fn from_url(name: &str, url: &str) -> Result<Origin, String> {
+pub(super) fn from_url(name: &str, url: &str) -> Result<Origin, String> {
     let (server, base_path) = split_url(url.trim())?;
     Ok(Origin {
         name: name.to_owned(),

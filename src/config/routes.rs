@@ -6,7 +6,77 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue};
 
 use super::field::{Checked, Field};
-use super::{HeaderEdits, Origin, Partition, Query, QueryFilter, Route, SetCookie, Ttl};
+use super::origins::Origin;
+use super::partitions::Partition;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Route {
+    /// The `route` label of metrics.
+    pub name: String,
+    /// In lower case, without a port. A leading `*.` matches any subdomain.
+    pub host: Option<String>,
+    pub prefix: Option<String>,
+    pub strip_prefix: bool,
+    pub preserve_host: bool,
+    /// A position in [`Config::origins`].
+    pub origin: usize,
+    /// A position in [`Config::partitions`].
+    pub partition: usize,
+    pub ttl: Ttl,
+    pub query: Query,
+    pub accept_classes: Vec<String>,
+    pub set_cookie: SetCookie,
+    /// Added to every response's Vary.
+    pub vary: Vec<HeaderName>,
+    pub request_headers: HeaderEdits,
+    pub response_headers: HeaderEdits,
+    /// Reads the cache without adding to it or counting as popularity.
+    pub read_only: bool,
+    /// Whether a client's `no-cache` or `max-age` may force origin traffic.
+    pub client_refresh: bool,
+    /// Whether a route that signs also signs writes, listings and sub-resources.
+    pub sign_everything: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ttl {
+    /// For successes that state no lifetime.
+    pub default: Option<Duration>,
+    /// For 404 and 410 answers that state no lifetime.
+    pub negative: Option<Duration>,
+    /// Replaces the lifetime that a success states.
+    pub forced: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Query {
+    pub filter: QueryFilter,
+    pub sort: bool,
+}
+
+/// Names of query parameters, in which `*` matches any text.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum QueryFilter {
+    #[default]
+    All,
+    Ignore(Vec<String>),
+    Keep(Vec<String>),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum SetCookie {
+    /// Only the client whose request fetched the response gets the cookie.
+    #[default]
+    Strip,
+    Bypass,
+    Store,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct HeaderEdits {
+    pub set: Vec<(HeaderName, HeaderValue)>,
+    pub remove: Vec<HeaderName>,
+}
 
 /// Ten years, which is for ever to a cache.
 const LONGEST_TTL: Duration = Duration::from_secs(10 * 31_557_600);
@@ -32,7 +102,11 @@ const MANAGED_HEADERS: [&str; 16] = [
     "upgrade",
 ];
 
-pub fn read(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked<Vec<Route>> {
+pub(super) fn read(
+    field: &Field,
+    origins: &[Origin],
+    partitions: &[Partition],
+) -> Checked<Vec<Route>> {
     let items = field.items();
     if items.is_empty() {
         return Err(field.fault("needs at least one route, like `- origin: images`"));
@@ -65,7 +139,7 @@ fn hides(first: &Route, later: &Route) -> bool {
     host && later.starts_with(first)
 }
 
-pub fn catch_all(position: usize, origin: &Origin) -> Route {
+pub(super) fn catch_all(position: usize, origin: &Origin) -> Route {
     Route {
         name: origin.name.clone(),
         host: None,

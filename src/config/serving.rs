@@ -1,20 +1,94 @@
 //! The settings that face clients: listeners, workers, the admin port, limits and the access log.
 
+use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::field::{Checked, Field};
 use super::quantity::{KIB, MIB};
-use super::{AccessLog, Admin, Certificate, Limits, Listener, LogFormat, Secret, text};
+use super::text;
 
-pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
-pub const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9180);
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listener {
+    pub address: SocketAddr,
+    /// Chosen by SNI, the first being the fallback. Empty on a clear-text listener.
+    pub tls: Vec<Certificate>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Certificate {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Admin {
+    pub listen: SocketAddr,
+    pub token: Option<Secret>,
+}
+
+/// Text that must stay out of logs.
+#[derive(Clone, PartialEq)]
+pub struct Secret(pub String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(secret)")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct AccessLog {
+    /// `None` is standard output.
+    pub path: Option<PathBuf>,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Json,
+    Combined,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub head_size: usize,
+    pub url_length: usize,
+    pub ranges: usize,
+    pub connections: usize,
+    /// Origin requests in progress.
+    pub fills: usize,
+    /// How long a client may take to send a request's head.
+    pub head_timeout: Duration,
+    /// How long a client may stay silent between requests, or make no progress within one.
+    pub idle_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            head_size: 64 << 10,
+            url_length: 16 << 10,
+            ranges: 64,
+            connections: 50_000,
+            fills: 4096,
+            head_timeout: Duration::from_secs(20),
+            idle_timeout: Duration::from_secs(120),
+        }
+    }
+}
+
+pub(super) const DEFAULT_LISTEN: SocketAddr =
+    SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+pub(super) const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9180);
 /// More than any machine has cores.
 const MOST_WORKERS: usize = 1024;
 
-pub fn listeners(field: &Field) -> Checked<Vec<Listener>> {
+pub(super) fn listeners(field: &Field) -> Checked<Vec<Listener>> {
     if !field.is_set() {
         return Ok(vec![Listener { address: DEFAULT_LISTEN, tls: Vec::new() }]);
     }
@@ -72,15 +146,15 @@ fn is_taken(address: SocketAddr, listeners: &[Listener]) -> bool {
     })
 }
 
-pub fn available_cpus() -> usize {
+pub(super) fn available_cpus() -> usize {
     std::thread::available_parallelism().map_or(1, NonZero::get)
 }
 
-pub fn workers(field: &Field) -> Checked<usize> {
+pub(super) fn workers(field: &Field) -> Checked<usize> {
     Ok(field.optional(|field| field.count(1..=MOST_WORKERS))?.unwrap_or_else(available_cpus))
 }
 
-pub fn admin(field: &Field, listeners: &[Listener]) -> Checked<Admin> {
+pub(super) fn admin(field: &Field, listeners: &[Listener]) -> Checked<Admin> {
     let [listen, token, token_file] = field.keys(["listen", "token", "token_file"])?;
     let address = listen.optional(|field| field.parse(socket_address))?.unwrap_or(DEFAULT_ADMIN);
     if is_taken(address, listeners) {
@@ -113,7 +187,7 @@ fn bearer_token(field: &Field, token: &str) -> Checked<Secret> {
     Ok(Secret(token.to_owned()))
 }
 
-pub fn access_log(field: &Field) -> Checked<AccessLog> {
+pub(super) fn access_log(field: &Field) -> Checked<AccessLog> {
     let [path, format] = field.keys(["path", "format"])?;
     let formats = [("json", LogFormat::Json), ("combined", LogFormat::Combined)];
     let to_file = path.optional(Field::text)?.is_some_and(|path| path != "-");
@@ -123,7 +197,7 @@ pub fn access_log(field: &Field) -> Checked<AccessLog> {
     })
 }
 
-pub fn limits(field: &Field) -> Checked<Limits> {
+pub(super) fn limits(field: &Field) -> Checked<Limits> {
     let [head_size, url_length, ranges, connections, fills, head_timeout, idle_timeout] = field
         .keys([
             "head_size",
@@ -153,7 +227,7 @@ pub fn limits(field: &Field) -> Checked<Limits> {
     })
 }
 
-pub fn network(field: &Field) -> Checked<IpNet> {
+pub(super) fn network(field: &Field) -> Checked<IpNet> {
     field.parse(|text| {
         let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         network.map_err(|_| "is not an address or a network; write it like 10.0.0.0/8".to_owned())

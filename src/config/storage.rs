@@ -11,11 +11,38 @@ use bytesize::ByteSize;
 
 use super::field::{Checked, Field, Variables};
 use super::quantity::{GIB, KIB, MIB, TIB, parse_size, size_within};
-use super::{Device, Io, Partition, PolicyKind, Storage};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Storage {
+    pub devices: Vec<Device>,
+    /// Bytes of records held in RAM.
+    pub memory: u64,
+    /// The index's folder. Without one, it is derived from the devices' identity.
+    pub shared_memory: Option<PathBuf>,
+    pub average_entry_size: u64,
+    pub io: Io,
+    /// Bytes a second, for each device.
+    pub write_budget: Option<u64>,
+    pub checkpoint_interval: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Device {
+    pub path: PathBuf,
+    pub size: u64,
+    /// Whether content that is not ours may be overwritten.
+    pub overwrite: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Io {
+    Auto,
+    Uring,
+    Threads,
+}
 
 /// The index names a device in six bits.
 const MOST_DEVICES: usize = 64;
-const MOST_PARTITIONS: usize = 64;
 /// The least leaves room for blocks beside the superblock, journal and checkpoints. The most is what
 /// a page number of 34 bits reaches.
 const DEVICE_SIZES: RangeInclusive<u64> = 8 * MIB..=64 * TIB;
@@ -25,10 +52,8 @@ const ENTRY_SIZES: RangeInclusive<u64> = 4 * KIB..=256 * KIB;
 const MEMORY_SIZES: RangeInclusive<u64> = MIB..=64 * TIB;
 /// The index links entries by 32-bit numbers.
 const MOST_ENTRIES: u64 = u32::MAX as u64;
-/// Shares are added up in millionths, so that 33.3 %, 33.3 % and 33.4 % make exactly the whole.
-const WHOLE: u32 = 1_000_000;
 
-pub fn with_defaults(devices: Vec<Device>) -> Storage {
+pub(super) fn with_defaults(devices: Vec<Device>) -> Storage {
     Storage {
         devices,
         memory: 256 * MIB,
@@ -40,7 +65,7 @@ pub fn with_defaults(devices: Vec<Device>) -> Storage {
     }
 }
 
-pub fn read(field: &Field) -> Checked<Storage> {
+pub(super) fn read(field: &Field) -> Checked<Storage> {
     let [devices, memory, shared_memory, entry_size, io, write_budget, checkpoint_interval] = field
         .keys([
             "devices",
@@ -81,13 +106,17 @@ fn bytes_a_second(text: &str) -> Result<u64, String> {
     size_within(bytes.map_err(|_| "is not a rate; write it like 200MiB/s")?, 4 * KIB..=TIB)
 }
 
-pub fn device_size(size: Option<u64>) -> Result<u64, String> {
+pub(super) fn device_size(size: Option<u64>) -> Result<u64, String> {
     let size = size.unwrap_or(GIB);
     size_within(size, DEVICE_SIZES).map_err(|complaint| format!("{} {complaint}", ByteSize(size)))
 }
 
 /// The one cache file in `folder`, or else in the user's cache folder.
-pub fn device_in(folder: Option<&Path>, size: u64, variable: Variables) -> Result<Device, String> {
+pub(super) fn device_in(
+    folder: Option<&Path>,
+    size: u64,
+    variable: Variables,
+) -> Result<Device, String> {
     let named = |name| variable(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let users = || {
         Some(
@@ -176,54 +205,4 @@ impl Identity {
             })),
         }
     }
-}
-
-pub fn default_partition(share: f64, policy: PolicyKind) -> Partition {
-    Partition { name: "default".to_owned(), share, policy }
-}
-
-pub fn partitions(field: &Field, policy: &Field) -> Checked<Vec<Partition>> {
-    let common = policy.optional(policy_kind)?.unwrap_or(PolicyKind::Generational);
-    let fraction = |parts: u32| f64::from(parts) / f64::from(WHOLE);
-    let (mut partitions, mut taken) = (Vec::new(), 0);
-    for (name, partition) in field.entries()? {
-        if name == "default" {
-            return Err(partition.fault("is built in, and has the share that the others leave"));
-        }
-        if partitions.len() + 1 == MOST_PARTITIONS {
-            let cause =
-                format!("is one too many: {MOST_PARTITIONS} is the most, `default` included");
-            return Err(partition.fault(cause));
-        }
-        let [share, policy] = partition.keys(["share", "policy"])?;
-        let parts = share.parse(millionths)?;
-        taken += parts;
-        if taken > WHOLE {
-            let total = f64::from(taken) / f64::from(WHOLE / 100);
-            return Err(share.fault(format!("brings the shares to {total}%, which is over 100%")));
-        }
-        let policy = policy.optional(policy_kind)?.unwrap_or(common);
-        partitions.push(Partition { name: name.to_owned(), share: fraction(parts), policy });
-    }
-    partitions.insert(0, default_partition(fraction(WHOLE - taken), common));
-    Ok(partitions)
-}
-
-/// The sign is required: a bare `0.5` could be half or half a percent.
-fn millionths(text: &str) -> Result<u32, String> {
-    let percent = text.strip_suffix('%').and_then(|number| number.trim().parse::<f64>().ok());
-    match percent {
-        Some(percent @ 0.01..=100.0) => Ok((percent * f64::from(WHOLE / 100)).round() as u32),
-        _ => Err("is not a share from 0.01% to 100%; write it like 20%".to_owned()),
-    }
-}
-
-fn policy_kind(field: &Field) -> Checked<PolicyKind> {
-    field.choice(&[
-        ("generational", PolicyKind::Generational),
-        ("lru", PolicyKind::Lru),
-        ("clock", PolicyKind::Clock),
-        ("2q", PolicyKind::TwoQueue),
-        ("tinylfu", PolicyKind::TinyLfu),
-    ])
 }

@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-/// The unit of space, and the alignment of every transfer.
-pub const PAGE_SIZE: usize = 4096;
+pub use crate::buffer::PAGE_SIZE;
 
 /// A device's place among those in use, counted from zero in the order of their identities. So it
 /// survives renaming and reordering, but not a change to the set.

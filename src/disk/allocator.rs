@@ -7,8 +7,8 @@
 
 use std::ops::Range;
 
-use super::free_map::{FreeMap, LONGEST_RUN};
 use super::{Page, Run, Runs};
+use crate::buffer::{FreeMap, LONGEST_RUN};
 
 /// Each run costs a read of its own, so runs average at least this many pages.
 const PAGES_PER_RUN: usize = 4;

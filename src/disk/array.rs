@@ -4,18 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::buffer::Pool;
 use super::checksum::Seed;
 use super::engine::Drivers;
-use super::{Device, DeviceNumber, Engine, Journal, Lender, Record, RecordKey};
-use crate::telemetry::Counter;
+use super::{Device, DeviceNumber, Engine, Journal, Record, RecordKey};
+use crate::buffer::Pool;
 
 pub struct Array {
     pub(super) devices: Vec<Arc<Device>>,
     pub(super) journal: Journal,
     pub(super) drivers: Drivers,
     pub(super) pool: Pool,
-    pub(super) lent: Counter,
     pub(super) seed: Seed,
 }
 
@@ -41,11 +39,6 @@ impl Array {
     /// This worker's engine. Call it inside a `LocalSet`, on a runtime with I/O and time enabled.
     pub fn engine(self: &Arc<Self>) -> Engine {
         Engine::new(self.clone())
-    }
-
-    /// This worker's way to send records to sockets.
-    pub fn lender(&self) -> Lender {
-        self.pool.lender(self.lent.clone())
     }
 
     /// Blocks until the journal is written, then refuses all writing and unlocks the devices. Reads

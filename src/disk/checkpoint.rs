@@ -15,12 +15,12 @@ use std::ops::Range;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::buffer::Buffer;
 use super::checksum::Seed;
 use super::deadline::{Call, Patience};
 use super::medium::Medium;
 use super::survey::Member;
 use super::{Device, Layout, Mark, PAGE_SIZE, Page};
+use crate::buffer::Buffer;
 
 const MAGIC: [u8; 4] = *b"tnrC";
 const HEADER_PAGES: usize = 2;

@@ -16,9 +16,9 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
 use super::PAGE_SIZE;
-use super::buffer::Buffer;
 use super::error::{DiskError, Unusable};
 use super::medium::{Descriptor, Medium};
+use crate::buffer::Buffer;
 
 /// A process that was just killed, or udev looking at a block device, holds the lock for a moment.
 const LOCK_WAIT: Duration = Duration::from_millis(300);

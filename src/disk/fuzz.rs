@@ -11,13 +11,13 @@ use std::iter;
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 
-use super::buffer::Buffer;
 pub use super::checkpoint::fuzz::checkpoints;
 use super::checksum::Seed;
 pub use super::journal::fuzz::journals;
 use super::medium::{Descriptor, Medium};
 use super::superblock::{Content, Set, Superblock};
 use super::{Layout, PAGE_SIZE, Page, Record, RecordKey};
+use crate::buffer::Buffer;
 
 /// The smallest size with room for several chunks in a checkpoint.
 const DEVICE_SIZE: u64 = 32 << 20;

@@ -3,8 +3,8 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::BorrowedFd;
 
-use super::buffer::Buffer;
 use super::{PAGE_SIZE, Page};
+use crate::buffer::Buffer;
 
 /// Blocking positional I/O on aligned buffers. Transfers may be short.
 pub trait Medium: Send + Sync {

@@ -18,7 +18,6 @@
 mod address;
 mod allocator;
 mod array;
-mod buffer;
 mod checkpoint;
 mod checksum;
 mod deadline;
@@ -28,7 +27,6 @@ mod error;
 #[cfg(test)]
 pub mod fake;
 mod file;
-mod free_map;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod governor;
@@ -48,7 +46,6 @@ mod tests;
 pub use address::{DeviceNumber, PAGE_SIZE, Page, Run, Runs};
 pub use allocator::Allocator;
 pub use array::Array;
-pub use buffer::Lender;
 pub use checkpoint::{CheckpointReader, CheckpointWriter};
 pub use device::Device;
 pub use engine::{Engine, Placement, ReadFault};

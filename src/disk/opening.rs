@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::buffer::Pool;
 use super::checksum::Seed;
 use super::deadline::{Call, Patience};
 use super::engine::Drivers;
@@ -10,8 +9,9 @@ use super::journal::{Ledger, Log};
 use super::superblock::{Set, Superblock};
 use super::survey::{self, Candidate, Member, RESIZE_PATIENCE_FACTOR};
 use super::{Array, CheckpointReader, Device, DeviceNumber, DiskError, Journal, Layout, Purge};
+use crate::buffer::Pool;
 use crate::config::Storage;
-use crate::telemetry::{Counter, Metrics};
+use crate::telemetry::Metrics;
 
 /// Names one run of the program. An index that carries the devices' last token is theirs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +24,6 @@ pub struct Opening {
     members: Vec<Member>,
     ledger: Ledger,
     next_run: RunToken,
-    lent: Counter,
 }
 
 impl Opening {
@@ -47,9 +46,7 @@ impl Opening {
         let used = members.iter().filter(|member| member.superblock.starts > 0);
         let capacity = members.iter().map(|member| Log::capacity(member.layout)).min();
         let ledger = Ledger::recover(used.map(|member| &member.journal), capacity);
-        let help = "Body bytes whose pages were lent to a socket instead of being copied.";
-        let lent = metrics.counter("tenure_zero_copy_bytes_total", help, &[]);
-        Ok(Self { storage: storage.clone(), patience, set, members, ledger, next_run, lent })
+        Ok(Self { storage: storage.clone(), patience, set, members, ledger, next_run })
     }
 
     /// The key for hashes, which lasts as long as any device of the set.
@@ -99,7 +96,7 @@ impl Opening {
     /// What was read from a checkpoint must be rid of [`Self::purges_since`] by now.
     pub fn start(self) -> Result<Arc<Array>, DiskError> {
         let roster = self.roster();
-        let Self { storage, patience, set, members, mut ledger, next_run, lent } = self;
+        let Self { storage, patience, set, members, mut ledger, next_run } = self;
         ledger.fit();
         let snapshot = Arc::new(ledger.snapshot());
         let seen = members.iter().map(|member| member.journal.generation()).max();
@@ -137,7 +134,6 @@ impl Opening {
             journal: Journal::start(ledger, logs).map_err(DiskError::System)?,
             devices,
             pool: Pool::new(storage.memory),
-            lent,
             seed: Seed::new(&set.secret),
         }))
     }

@@ -14,8 +14,8 @@ use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::PAGE_SIZE;
-use super::buffer::Buffer;
 use super::checksum::Seed;
+use crate::buffer::Buffer;
 
 const MAGIC: [u8; 4] = *b"tnrR";
 const HEADER_SIZE: usize = size_of::<Header>();

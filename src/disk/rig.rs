@@ -96,8 +96,8 @@ pub fn runs(device: &Device, spans: &[(u64, u8)]) -> Runs {
     spans.iter().map(|&(at, pages)| Run { start: device.data().start.plus(at), pages }).collect()
 }
 
-pub fn purge(scope: Scope, stamp: u64) -> Purge {
-    Purge { scope, hash: stamp.wrapping_mul(31), soft: false, stamp }
+pub fn purge(scope: Scope, sequence: u64) -> Purge {
+    Purge { scope, hash: sequence.wrapping_mul(31), soft: false, sequence }
 }
 
 pub fn save_checkpoint(device: &Device, mark: Mark, items: &[&[u8]]) -> std::io::Result<()> {

@@ -5,11 +5,11 @@ use std::io;
 use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::buffer::Buffer;
 use super::checksum::Seed;
 use super::layout::SUPERBLOCK_COPIES;
 use super::medium::Medium;
 use super::{Layout, PAGE_SIZE, Page};
+use crate::buffer::Buffer;
 
 pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"\x89tenure\n";

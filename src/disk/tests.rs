@@ -71,8 +71,11 @@ fn a_device_of_format_version_1_is_read() {
 
     let array = opening.start().unwrap();
     assert_eq!(array.devices()[0].data(), Page(259)..Page(32_444));
-    let purge = Purge { scope: Scope::Prefix { length: 12 }, hash: 99, soft: true, stamp: 60 };
-    assert_eq!((array.journal().purges(), array.journal().latest_stamp()), (vec![purge], 70));
+    let purge = Purge { scope: Scope::Prefix { length: 12 }, hash: 99, soft: true, sequence: 60 };
+    assert_eq!(
+        (array.journal().purges(), array.journal().latest_purge_sequence()),
+        (vec![purge], 70)
+    );
     let record = read_record(&array).unwrap();
     assert_eq!((record.body(), record.head()), (&b"body"[..], &b"heads"[..]));
 }

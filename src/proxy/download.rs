@@ -55,7 +55,7 @@ impl Download {
         };
         let length = reader.head.length;
         let size = length.map(|_| parts.iter().map(size).sum());
-        let needs_checksum = !reader.head.joinable && !reader.head.is_inline();
+        let needs_checksum = !reader.head.has_strong_validator && !reader.head.is_inline();
         let checksum = needs_checksum.then(new_checksum);
         let mut download =
             Self { reader, parts, current: 0, sent: 0, checksum, refetches: 0, length };
@@ -131,9 +131,14 @@ impl Download {
     /// A reader of a new response, from which this one may go on.
     async fn refetch(&self) -> Result<Reader, Setback> {
         let (visit, old) = (&self.reader.visit, &self.reader.head);
-        let stamp = visit.cache().stamp();
-        let opening =
-            Opening { stale: None, stamp, shape: Shape::Whole, collapse: None, avoid: None };
+        let purge_sequence = visit.cache().purge_sequence();
+        let opening = Opening {
+            stale: None,
+            purge_sequence,
+            shape: Shape::Whole,
+            collapse: None,
+            avoid: None,
+        };
         let follower = opening.join_or_start(visit, None).ok_or(Setback::Incomplete)?.follower;
         let new = match follower.answer().await {
             Answer::Fetched(new) if looks_alike(old, &new) => new,

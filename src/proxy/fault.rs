@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use http::StatusCode;
 
-use super::route::Refusal;
 use crate::origin::OriginError;
+use crate::route::Refusal;
 
 /// An error as the client is told it.
 #[derive(Clone, Debug, thiserror::Error)]

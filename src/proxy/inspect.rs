@@ -3,10 +3,10 @@
 use http::header::SET_COOKIE;
 use serde::{Deserialize, Serialize};
 
-use super::route::request_for;
 use super::visit::now;
 use super::worker::Local;
-use crate::cache::{BlockNumber, Object, Place, Source};
+use crate::cache::{BlockNumber, ObjectAddress, Source, StoredObject};
+use crate::route::request_for;
 use crate::rules::Vary;
 
 /// The blocks that are looked for: 64 GiB. More would hold up the thread that serves /healthz.
@@ -44,16 +44,17 @@ pub async fn inspect(local: &Local, url: &str) -> Result<Inspection, String> {
     let routed =
         request_for(url).and_then(|request| routing.settings.router.route(&request, &mut key));
     let route = &routing.settings.config.routes[routed.map_err(|refusal| refusal.reason)?.route];
-    let place = Place { partition: route.partition, id: local.cache.namer().object(&key) };
+    let address =
+        ObjectAddress { partition: route.partition, id: local.cache.hasher().object(&key) };
 
-    let stored = local.cache.variants(place).await;
-    let reason = stored.is_empty().then(|| match local.shared.fills.why_not_stored(place.id) {
+    let stored = local.cache.variants(address).await;
+    let reason = stored.is_empty().then(|| match local.shared.fills.why_not_stored(address.id) {
         Some(reason) => format!("the last response could not be stored: {reason}"),
         None if route.read_only => "its route only reads the cache".into(),
         None => "it has not been requested, or has since been evicted or purged".into(),
     });
     let describe =
-        |(object, source): &(_, _)| describe(local, place, std::rc::Rc::as_ref(object), *source);
+        |(object, source): &(_, _)| describe(local, address, std::rc::Rc::as_ref(object), *source);
     Ok(Inspection {
         url: url.to_owned(),
         route: route.name.clone(),
@@ -64,7 +65,12 @@ pub async fn inspect(local: &Local, url: &str) -> Result<Inspection, String> {
     })
 }
 
-fn describe(local: &Local, place: Place, object: &Object, head_source: Source) -> Variant {
+fn describe(
+    local: &Local,
+    address: ObjectAddress,
+    object: &StoredObject,
+    head_source: Source,
+) -> Variant {
     let (head, now) = (&object.head, now());
     let length = head.length.unwrap_or(0);
     let headers = head.headers.iter().map(|(name, value)| {
@@ -87,7 +93,7 @@ fn describe(local: &Local, place: Place, object: &Object, head_source: Source) -
         let source = if head.is_inline() {
             Some(head_source)
         } else {
-            local.cache.locate(place.partition, head, block)
+            local.cache.locate(address.partition, head, block)
         };
         match source {
             None => continue,

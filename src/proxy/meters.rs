@@ -12,7 +12,7 @@ use super::body::Content;
 use super::outcome::{Outcome, RESULTS};
 use super::{Peer, Settings, Shared};
 use crate::cache::Source;
-use crate::telemetry::{Access, Counter, Gauge, Histogram, Metrics};
+use crate::telemetry::{Counter, Gauge, Histogram, LogEntry, Metrics};
 
 const SOURCES: [&str; 3] = ["ram", "ssd", "origin"];
 
@@ -191,7 +191,7 @@ impl Account<'_> {
         self.meters().requests[outcome.result()].inc();
         self.shared.meters.duration[outcome.result()].observe(duration);
         let (Some(log), request) = (&self.shared.log, self.request) else { return };
-        log.write(&Access {
+        log.write(&LogEntry {
             time: SystemTime::now() - duration,
             client: self.settings.router.client(request, self.peer),
             method: &request.method,

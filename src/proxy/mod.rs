@@ -17,12 +17,10 @@ mod reader;
 mod relay;
 mod reply;
 mod respond;
-pub mod route;
 mod serve;
 mod visit;
 mod worker;
 
-use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -34,20 +32,15 @@ pub use self::inspect::{Inspection, Variant};
 use self::meters::{Meters, RouteMeters};
 use self::permit::Permits;
 pub use self::purge::{PurgeError, PurgeRequest, PurgeTarget};
-use self::route::Router;
 pub use self::worker::Worker;
 use crate::cache::Cache;
-pub use crate::cache::store::{Lender, Plan};
-use crate::cache::store::{Store, StoreError};
 use crate::config::Config;
 use crate::origin::{Origins, SetupError};
+pub use crate::route::Peer;
+use crate::route::Router;
+pub use crate::store::Plan;
+use crate::store::{Store, StoreError};
 use crate::telemetry::{AccessLog, Metrics};
-
-/// The other end of a client connection.
-#[derive(Clone, Copy, Debug)]
-pub struct Peer {
-    pub address: SocketAddr,
-}
 
 /// Has the process that took over the cache make a purge.
 pub type Forward =

@@ -4,10 +4,10 @@ use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::meters::{host, target};
-use super::route::{Refusal, request_for};
 use super::visit::Visit;
 use super::worker::Local;
-use crate::cache::Target;
+use crate::cache::PurgeScope;
+use crate::route::{Refusal, request_for};
 use crate::rules;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,20 +45,20 @@ pub async fn purge(local: &Local, request: &PurgeRequest) -> Result<(), PurgeErr
     let (routing, cache, soft) = (local.routing(), &local.cache, request.soft);
     let router = &routing.settings.router;
     let pending = match &request.target {
-        PurgeTarget::All => vec![cache.purge(Target::All, soft)],
+        PurgeTarget::All => vec![cache.purge(PurgeScope::All, soft)],
         PurgeTarget::Tag(tag) if tag.trim().is_empty() => {
             return Err(PurgeError::Invalid("the tag is empty".into()));
         }
-        PurgeTarget::Tag(tag) => vec![cache.purge(Target::Tag(tag.trim().as_bytes()), soft)],
+        PurgeTarget::Tag(tag) => vec![cache.purge(PurgeScope::Tag(tag.trim().as_bytes()), soft)],
         PurgeTarget::Prefix(prefix) => {
             let prefixes = router.prefixes(prefix)?;
-            prefixes.iter().map(|prefix| cache.purge(Target::KeyPrefix(prefix), soft)).collect()
+            prefixes.iter().map(|prefix| cache.purge(PurgeScope::KeyPrefix(prefix), soft)).collect()
         }
         PurgeTarget::Url(url) => {
             let mut key = Vec::new();
             router.route(&request_for(url)?, &mut key)?;
-            let object = cache.namer().object(&key);
-            let pending = cache.purge(Target::Object(object), soft);
+            let object = cache.hasher().object(&key);
+            let pending = cache.purge(PurgeScope::Object(object), soft);
             // The journal may retire this purge while a slow fill is still running.
             if !soft {
                 local.shared.fills.revoke(object);

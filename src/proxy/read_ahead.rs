@@ -64,7 +64,7 @@ impl ReadAhead {
             self.reads.clear();
         }
         let read = self.reads.pop_front();
-        let is_stored = |block| visit.cache().has_block(visit.place.partition, head, block);
+        let is_stored = |block| visit.cache().has_block(visit.address.partition, head, block);
         let mut read =
             read.or_else(|| is_stored(block).then(|| Read::start(visit, head, block, None)))?;
         read.unclaimed = None;
@@ -102,7 +102,7 @@ impl Read {
         charge: Option<Charge>,
     ) -> Self {
         let (local, head) = (visit.local.clone(), head.clone());
-        let (partition, access) = (visit.place.partition, visit.access);
+        let (partition, access) = (visit.address.partition, visit.access);
         let (unclaimed, claim) = charge.is_some().then(oneshot::channel).unzip();
         let task = tokio::task::spawn_local(async move {
             let _charge = charge;

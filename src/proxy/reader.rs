@@ -65,7 +65,7 @@ impl Reader {
         let blocks = spans
             .iter()
             .flat_map(|span| BlockNumber::covering(span).map(move |block| (span, block)));
-        let can_fill = self.head.joinable && !self.visit.wishes.only_if_cached;
+        let can_fill = self.head.has_strong_validator && !self.visit.wishes.only_if_cached;
         let mut survey = Survey::Stored;
         for (span, block) in blocks.take(SURVEYED_BLOCKS) {
             let wanted = span.start.max(block.start())..span.end;
@@ -78,7 +78,8 @@ impl Reader {
                 if can_fill {
                     break;
                 }
-            } else if !self.visit.cache().has_block(self.visit.place.partition, &self.head, block) {
+            } else if !self.visit.cache().has_block(self.visit.address.partition, &self.head, block)
+            {
                 if self.following.is_some() {
                     return if can_fill { Ok(survey) } else { Err(Setback::Incomplete) };
                 }
@@ -105,7 +106,9 @@ impl Reader {
                     Next::Bytes(piece) => return Ok(Some((piece, Source::Origin))),
                     Next::End => return Ok(None),
                     Next::Behind => {}
-                    Next::Failed(setback) if !joined || !self.head.joinable => return Err(setback),
+                    Next::Failed(setback) if !joined || !self.head.has_strong_validator => {
+                        return Err(setback);
+                    }
                     Next::Beyond | Next::Failed(_) => self.following = None,
                 }
             }

@@ -17,7 +17,7 @@ use super::outcome::Outcome;
 use super::reader::{Reader, Survey};
 use super::reply::Reply;
 use super::visit::{Visit, now};
-use crate::cache::{Head, Object, Source};
+use crate::cache::{Head, Source, StoredObject};
 use crate::rules::{self, Multipart, Precondition, Timestamp};
 
 /// Where a head's body is to be had.
@@ -46,7 +46,7 @@ pub async fn respond(
 }
 
 /// What [`respond`] would make of a plain request and a fresh inline body, as most hits are.
-pub fn whole(object: Rc<Object>, source: Source, now: Timestamp) -> Reply {
+pub fn whole(object: Rc<StoredObject>, source: Source, now: Timestamp) -> Reply {
     let (status, age) = (object.head.status, object.head.freshness.age(now));
     let (mut headers, body) = object.into_parts();
     headers.insert(AGE, age.into());

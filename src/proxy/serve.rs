@@ -15,8 +15,10 @@ use super::relay;
 use super::reply::Reply;
 use super::respond::{Payload, respond, selected, whole};
 use super::visit::{Visit, now};
-use crate::cache::{Access, Found, Head, Object, Source, Stamp, Verdict, Version};
-use crate::rules::{Standing, Vary};
+use crate::cache::{
+    Access, Head, Lookup, PurgeSequence, PurgeStatus, Source, StoredObject, Version,
+};
+use crate::rules::{Usability, Vary};
 
 /// How often a request may start again before it is simply passed to the origin. It takes two when
 /// it has waited for another variant, or when the object has changed under it.
@@ -32,36 +34,36 @@ pub async fn serve(visit: &Rc<Visit>, body: Incoming) -> Reply {
     }
     let mut lessons = Lessons::default();
     for _ in 0..ATTEMPTS {
-        let stamp = visit.cache().stamp();
+        let purge_sequence = visit.cache().purge_sequence();
         let mut found = visit.look_up(visit.access).await;
         let usable = found.object.take().filter(|(object, _)| {
             (object.head.has_body || visit.is_head()) && lessons.allow(object.head.version)
         });
 
         let now = now();
-        let standing = usable.as_ref().map_or(Standing::Stale, |(object, _)| {
-            object.freshness(now).standing(now, &visit.wishes)
+        let usability = usable.as_ref().map_or(Usability::Stale, |(object, _)| {
+            object.freshness(now).usability(now, &visit.wishes)
         });
-        let reply = match (usable, standing) {
-            (Some((object, source)), Standing::Fresh)
+        let reply = match (usable, usability) {
+            (Some((object, source)), Usability::Fresh)
                 if object.head.is_inline() && visit.is_plain() =>
             {
                 visit.count_hit(&object);
                 return whole(object, source, now);
             }
             // Boxed to keep every request's future within the allocator's small sizes.
-            (Some((object, source)), Standing::Fresh) => {
+            (Some((object, source)), Usability::Fresh) => {
                 Box::pin(hit(visit, &mut lessons, &object, Outcome::Hit(source))).await
             }
-            (Some((object, _)), Standing::StaleWhileRevalidating) => {
-                revalidate_behind(visit, &found, &object, stamp);
+            (Some((object, _)), Usability::StaleWhileRevalidating) => {
+                revalidate_behind(visit, &found, &object, purge_sequence);
                 Box::pin(hit(visit, &mut lessons, &object, Outcome::StaleWhileRevalidating)).await
             }
             _ if visit.wishes.only_if_cached => Some(Fault::NOT_CACHED.into()),
-            _ if visit.access == Access::Unseen || visit.wishes.no_store => break,
+            _ if visit.access == Access::ReadOnly || visit.wishes.no_store => break,
             (stale, _) => {
                 let stale = stale.map(|(object, _)| object);
-                Box::pin(miss(visit, &mut lessons, &found, stale, stamp)).await
+                Box::pin(miss(visit, &mut lessons, &found, stale, purge_sequence)).await
             }
         };
         if let Some(reply) = reply {
@@ -116,7 +118,7 @@ impl Lessons {
 async fn hit(
     visit: &Rc<Visit>,
     lessons: &mut Lessons,
-    object: &Object,
+    object: &StoredObject,
     outcome: Outcome,
 ) -> Option<Reply> {
     visit.count_hit(object);
@@ -125,10 +127,15 @@ async fn hit(
     lessons.learn(&object.head, respond(visit, &object.head, payload, outcome).await)
 }
 
-fn revalidate_behind(visit: &Rc<Visit>, found: &Found, stale: &Rc<Object>, stamp: Stamp) {
+fn revalidate_behind(
+    visit: &Rc<Visit>,
+    found: &Lookup,
+    stale: &Rc<StoredObject>,
+    purge_sequence: PurgeSequence,
+) {
     if visit.access == Access::Counted && !visit.wishes.no_store {
         let (stale, collapse) = (Some(stale.clone()), Some(found.selector.clone()));
-        Opening { stale, stamp, shape: Shape::Blocks, collapse, avoid: None }
+        Opening { stale, purge_sequence, shape: Shape::Blocks, collapse, avoid: None }
             .join_or_start(visit, Some(found));
     }
 }
@@ -136,9 +143,9 @@ fn revalidate_behind(visit: &Rc<Visit>, found: &Found, stale: &Rc<Object>, stamp
 async fn miss(
     visit: &Rc<Visit>,
     lessons: &mut Lessons,
-    found: &Found,
-    stale: Option<Rc<Object>>,
-    stamp: Stamp,
+    found: &Lookup,
+    stale: Option<Rc<StoredObject>>,
+    purge_sequence: PurgeSequence,
 ) -> Option<Reply> {
     let selector = if found.selector.is_empty() { &lessons.selector } else { &found.selector };
     let why = match &stale {
@@ -152,7 +159,7 @@ async fn miss(
         || stale.as_ref().is_some_and(|stale| is_never_fresh(&stale.head));
     let opening = Opening {
         stale: stale.clone(),
-        stamp,
+        purge_sequence,
         shape: lessons.shape,
         collapse: (!alone).then(|| selector.clone()),
         avoid: lessons.avoid,
@@ -230,18 +237,18 @@ fn may_share(visit: &Visit, lessons: &mut Lessons, head: &Head) -> bool {
         lessons.selector = visit.selector(&Vary::of(&head.headers));
         return false;
     }
-    if visit.cache().judge(visit.place.id, head) != Verdict::Untouched {
+    if visit.cache().purge_status(visit.address.id, head) != PurgeStatus::Unaffected {
         return false;
     }
-    lessons.released = head.freshness.standing(now(), &visit.wishes) == Standing::Stale;
+    lessons.released = head.freshness.usability(now(), &visit.wishes) == Usability::Stale;
     !lessons.released
 }
 
 /// `status` is `None` when the origin could not be reached.
-fn may_serve_stale(visit: &Visit, stale: &Object, status: Option<StatusCode>) -> bool {
-    let (now, verdict) = (now(), visit.cache().judge(visit.place.id, &stale.head));
+fn may_serve_stale(visit: &Visit, stale: &StoredObject, status: Option<StatusCode>) -> bool {
+    let (now, verdict) = (now(), visit.cache().purge_status(visit.address.id, &stale.head));
     let freshness = verdict.apply(stale.head.freshness, now);
-    verdict != Verdict::Purged
+    verdict != PurgeStatus::Purged
         && match status {
             None => freshness.serves_when_unreachable(now),
             Some(status) => freshness.serves_on_error(now, status, &visit.wishes),

@@ -13,12 +13,14 @@ use super::fault::Fault;
 use super::fill::FillTable;
 use super::meters::Account;
 use super::permit::Permit;
-use super::route::{Routed, Router};
 use super::worker::{Local, Routing};
-use crate::cache::{Access, CacheWorker, Found, Object, Place, Version};
+use crate::cache::{Access, CacheWorker, Lookup, ObjectAddress, StoredObject, Version};
 use crate::config::Route;
 use crate::origin::OriginBody;
-use crate::rules::{self, Exchange, Freshness, Ranges, Timestamp, Unstorable, Vary, Wishes};
+use crate::route::{RouteMatch, Router};
+use crate::rules::{
+    self, Exchange, Freshness, Ranges, RequestDirectives, Timestamp, Unstorable, Vary,
+};
 
 /// The client's own conditions and range. We evaluate them ourselves, against the whole response.
 static CONDITIONS: [HeaderName; 6] = [
@@ -42,10 +44,10 @@ pub struct Visit {
     pub peer: Peer,
     pub started: Instant,
     pub request: Parts,
-    pub routed: Routed,
+    pub routed: RouteMatch,
     pub key: Vec<u8>,
-    pub place: Place,
-    pub wishes: Wishes,
+    pub address: ObjectAddress,
+    pub wishes: RequestDirectives,
     pub access: Access,
     pub ranges: Option<Ranges>,
 }
@@ -105,11 +107,11 @@ impl Visit {
         vary.selector(|name| self.router().header_values(self.routed.route, &self.request, name))
     }
 
-    pub fn look_up(&self, access: Access) -> impl Future<Output = Found> {
-        self.cache().look_up(self.place, &self.key, access, |vary| self.selector(vary))
+    pub fn look_up(&self, access: Access) -> impl Future<Output = Lookup> {
+        self.cache().look_up(self.address, &self.key, access, |vary| self.selector(vary))
     }
 
-    pub fn count_hit(&self, object: &Object) {
+    pub fn count_hit(&self, object: &StoredObject) {
         if self.access == Access::Counted {
             self.cache().count_hit(object);
         }
@@ -117,7 +119,7 @@ impl Visit {
 
     /// Drops the stored head if it is of a version that the origin has replaced.
     pub async fn forget(&self, version: Version) {
-        let stored = self.look_up(Access::Unseen).await.object;
+        let stored = self.look_up(Access::ReadOnly).await.object;
         if let Some((object, _)) = stored.filter(|(object, _)| object.head.version == version) {
             self.cache().forget(&object);
         }

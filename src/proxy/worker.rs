@@ -20,13 +20,13 @@ use super::meters::Account;
 use super::purge::{PurgeError, PurgeRequest, purge};
 use super::read_ahead::WORKER_ALLOWANCE;
 use super::reply::Reply;
-use super::route::Routed;
 use super::serve::serve;
 use super::visit::Visit;
-use super::{Lender, Peer, Settings, Shared};
-use crate::cache::{Access, CacheWorker, Place};
+use super::{Peer, Settings, Shared};
+use crate::cache::{Access, CacheWorker, ObjectAddress};
 use crate::origin::Client;
-use crate::rules::{RangeFault, Ranges, Wishes};
+use crate::route::RouteMatch;
+use crate::rules::{RangeError, Ranges, RequestDirectives};
 
 /// Room for most keys, so that writing one allocates once.
 const USUAL_KEY: usize = 192;
@@ -80,11 +80,6 @@ impl Worker {
         Connection { local: self.0.clone(), peer }
     }
 
-    /// What its responses are best sent with.
-    pub fn lender(&self) -> Lender {
-        self.0.shared.cache.lender()
-    }
-
     /// Returns once the purge is durable.
     pub async fn purge(&self, request: &PurgeRequest) -> Result<(), PurgeError> {
         purge(&self.0, request).await
@@ -130,9 +125,12 @@ impl tower::Service<Request<Incoming>> for Connection {
 
         let route = &routing.settings.config.routes[routed.route];
         let visit = Rc::new(Visit {
-            place: Place { partition: route.partition, id: self.local.cache.namer().object(&key) },
-            wishes: Wishes::parse(&request.headers, route.client_refresh),
-            access: if route.read_only { Access::Unseen } else { Access::Counted },
+            address: ObjectAddress {
+                partition: route.partition,
+                id: self.local.cache.hasher().object(&key),
+            },
+            wishes: RequestDirectives::parse(&request.headers, route.client_refresh),
+            access: if route.read_only { Access::ReadOnly } else { Access::Counted },
             local: self.local.clone(),
             peer: self.peer,
             routing,
@@ -175,11 +173,11 @@ fn admit(
     settings: &Settings,
     request: &Parts,
     key: &mut Vec<u8>,
-) -> Result<(Routed, Option<Ranges>), Fault> {
+) -> Result<(RouteMatch, Option<Ranges>), Fault> {
     let routed = settings.router.route(request, key)?;
     let range = request.headers.get(RANGE).filter(|_| request.method == Method::GET);
     match range.map(|range| Ranges::parse(range, settings.config.limits.ranges)) {
-        Some(Err(RangeFault::TooMany)) => Err(Fault::TOO_MANY_RANGES),
+        Some(Err(RangeError::TooMany)) => Err(Fault::TOO_MANY_RANGES),
         ranges => Ok((routed, ranges.and_then(Result::ok))),
     }
 }

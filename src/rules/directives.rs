@@ -47,7 +47,7 @@ impl<'a> Directive<'a> {
 
 /// How much of a response `private` or `no-cache` covers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Extent {
+pub enum FieldScope {
     #[default]
     Nothing,
     /// Only Set-Cookie is named, as load balancers with sticky sessions do.
@@ -56,7 +56,7 @@ pub enum Extent {
     Everything,
 }
 
-impl Extent {
+impl FieldScope {
     fn naming(fields: Option<&[u8]>) -> Self {
         let mut fields = Members::new(fields.unwrap_or_default(), Quoting::None).peekable();
         if fields.peek().is_some() && fields.all(|name| name.eq_ignore_ascii_case(b"set-cookie")) {
@@ -68,7 +68,7 @@ impl Extent {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Directives {
+pub struct ResponseDirectives {
     /// They came from CDN-Cache-Control, which also replaces Expires.
     pub targeted: bool,
     pub no_store: bool,
@@ -76,8 +76,8 @@ pub struct Directives {
     pub public: bool,
     pub must_revalidate: bool,
     pub proxy_revalidate: bool,
-    pub private: Extent,
-    pub no_cache: Extent,
+    pub private: FieldScope,
+    pub no_cache: FieldScope,
     pub max_age: Option<u32>,
     pub s_maxage: Option<u32>,
     pub stale_while_revalidate: Option<u32>,
@@ -85,13 +85,13 @@ pub struct Directives {
 }
 
 /// Where a directive's meaning is kept.
-enum Slot<'a> {
+enum DirectiveField<'a> {
     Flag(&'a mut bool),
-    Extent(&'a mut Extent),
+    FieldScope(&'a mut FieldScope),
     Seconds(&'a mut Option<u32>),
 }
 
-impl Directives {
+impl ResponseDirectives {
     pub fn of(response: &HeaderMap) -> Self {
         Self::targeted(response).unwrap_or_else(|| Self::general(response))
     }
@@ -100,12 +100,14 @@ impl Directives {
         let mut found = Self::default();
         for directive in Directive::all(response) {
             match found.slot(directive.name) {
-                Some(Slot::Flag(flag)) => *flag = true,
-                Some(Slot::Extent(extent)) => {
-                    *extent = Extent::naming(directive.argument()).max(*extent);
+                Some(DirectiveField::Flag(flag)) => *flag = true,
+                Some(DirectiveField::FieldScope(extent)) => {
+                    *extent = FieldScope::naming(directive.argument()).max(*extent);
                 }
                 // The first counts, and one that cannot be read means stale (RFC 9111 §4.2.1).
-                Some(Slot::Seconds(slot)) => *slot = slot.or(directive.seconds()).or(Some(0)),
+                Some(DirectiveField::Seconds(slot)) => {
+                    *slot = slot.or(directive.seconds()).or(Some(0))
+                }
                 None => {}
             }
         }
@@ -125,12 +127,12 @@ impl Directives {
             let Some(slot) = found.slot(name.as_str().as_bytes()) else { continue };
             let ListEntry::Item(item) = entry else { return None };
             match (slot, &item.bare_item) {
-                (Slot::Flag(flag), BareItem::Boolean(value)) => *flag = *value,
-                (Slot::Extent(_), BareItem::Boolean(false)) => {}
-                (Slot::Extent(extent), fields) => {
-                    *extent = Extent::naming(fields.as_string().map(|s| s.as_str().as_bytes()));
+                (DirectiveField::Flag(flag), BareItem::Boolean(value)) => *flag = *value,
+                (DirectiveField::FieldScope(_), BareItem::Boolean(false)) => {}
+                (DirectiveField::FieldScope(extent), fields) => {
+                    *extent = FieldScope::naming(fields.as_string().map(|s| s.as_str().as_bytes()));
                 }
-                (Slot::Seconds(slot), BareItem::Integer(value)) => {
+                (DirectiveField::Seconds(slot), BareItem::Integer(value)) => {
                     *slot = Some(capped_seconds(u64::try_from(i64::from(*value)).unwrap_or(0)));
                 }
                 _ => return None,
@@ -139,19 +141,19 @@ impl Directives {
         (!dictionary.is_empty()).then_some(found)
     }
 
-    fn slot(&mut self, name: &[u8]) -> Option<Slot<'_>> {
+    fn slot(&mut self, name: &[u8]) -> Option<DirectiveField<'_>> {
         let slots = [
-            ("max-age", Slot::Seconds(&mut self.max_age)),
-            ("public", Slot::Flag(&mut self.public)),
-            ("s-maxage", Slot::Seconds(&mut self.s_maxage)),
-            ("private", Slot::Extent(&mut self.private)),
-            ("no-cache", Slot::Extent(&mut self.no_cache)),
-            ("no-store", Slot::Flag(&mut self.no_store)),
-            ("must-revalidate", Slot::Flag(&mut self.must_revalidate)),
-            ("proxy-revalidate", Slot::Flag(&mut self.proxy_revalidate)),
-            ("must-understand", Slot::Flag(&mut self.must_understand)),
-            ("stale-while-revalidate", Slot::Seconds(&mut self.stale_while_revalidate)),
-            ("stale-if-error", Slot::Seconds(&mut self.stale_if_error)),
+            ("max-age", DirectiveField::Seconds(&mut self.max_age)),
+            ("public", DirectiveField::Flag(&mut self.public)),
+            ("s-maxage", DirectiveField::Seconds(&mut self.s_maxage)),
+            ("private", DirectiveField::FieldScope(&mut self.private)),
+            ("no-cache", DirectiveField::FieldScope(&mut self.no_cache)),
+            ("no-store", DirectiveField::Flag(&mut self.no_store)),
+            ("must-revalidate", DirectiveField::Flag(&mut self.must_revalidate)),
+            ("proxy-revalidate", DirectiveField::Flag(&mut self.proxy_revalidate)),
+            ("must-understand", DirectiveField::Flag(&mut self.must_understand)),
+            ("stale-while-revalidate", DirectiveField::Seconds(&mut self.stale_while_revalidate)),
+            ("stale-if-error", DirectiveField::Seconds(&mut self.stale_if_error)),
         ];
         let mut slots = slots.into_iter();
         slots.find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes())).map(|(_, slot)| slot)
@@ -163,17 +165,19 @@ mod tests {
     use super::*;
     use crate::rules::headers;
 
-    fn control(value: &str) -> Directives {
-        Directives::of(&headers(&format!("Cache-Control: {value}")))
+    fn control(value: &str) -> ResponseDirectives {
+        ResponseDirectives::of(&headers(&format!("Cache-Control: {value}")))
     }
 
-    fn targeted(value: &str) -> Directives {
-        Directives::of(&headers(&format!("Cache-Control: max-age=7\nCDN-Cache-Control: {value}")))
+    fn targeted(value: &str) -> ResponseDirectives {
+        ResponseDirectives::of(&headers(&format!(
+            "Cache-Control: max-age=7\nCDN-Cache-Control: {value}"
+        )))
     }
 
     #[test]
     fn directives_ignore_case_may_be_quoted_and_may_overflow() {
-        assert_eq!(control("PriVate").private, Extent::Everything);
+        assert_eq!(control("PriVate").private, FieldScope::Everything);
         assert_eq!(control(r#"Max-Age="60""#).max_age, Some(60));
         assert_eq!(control("s-maxage=123456789012345678901234").s_maxage, Some(1 << 31));
     }
@@ -195,14 +199,14 @@ mod tests {
     fn text_inside_another_directive_is_not_a_directive() {
         let found =
             control(r#"note="x, no-store, max-age=9", not-private, private_ish, max-age=1"#);
-        assert_eq!(found, Directives { max_age: Some(1), ..Directives::default() });
+        assert_eq!(found, ResponseDirectives { max_age: Some(1), ..ResponseDirectives::default() });
     }
 
     #[test]
     fn only_naming_set_cookie_narrows_a_directive() {
-        assert_eq!(control(r#"no-cache="Set-Cookie""#).no_cache, Extent::Cookies);
+        assert_eq!(control(r#"no-cache="Set-Cookie""#).no_cache, FieldScope::Cookies);
         for wide in [r#"private="set-cookie, x""#, r#"private="""#, "private, private=set-cookie"] {
-            assert_eq!(control(wide).private, Extent::Everything, "{wide}");
+            assert_eq!(control(wide).private, FieldScope::Everything, "{wide}");
         }
     }
 

@@ -7,8 +7,8 @@ use http::StatusCode;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::directives::Directives;
-use super::{Timestamp, Wishes};
+use super::directives::ResponseDirectives;
+use super::{RequestDirectives, Timestamp};
 
 /// Seconds that outlast any response: 136 years.
 const UNLIMITED: u32 = u32::MAX;
@@ -32,7 +32,7 @@ pub struct Freshness {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Usability {
     /// Serve it.
     Fresh,
     /// Serve it, and revalidate in the background.
@@ -60,7 +60,7 @@ impl Freshness {
     ///
     /// `s-maxage` forbids those that the origin did not ask for. Beside a `stale-*` directive it
     /// is the usual way to address a shared cache, so those that it did ask for stand.
-    pub(super) fn relaxed(self, directives: &Directives) -> Self {
+    pub(super) fn relaxed(self, directives: &ResponseDirectives) -> Self {
         let unasked = if directives.s_maxage.is_some() { 0 } else { UNLIMITED };
         Self {
             while_revalidating: directives.stale_while_revalidate.unwrap_or(0).into(),
@@ -88,19 +88,19 @@ impl Freshness {
         lifetime as i64 - self.age(now) as i64
     }
 
-    pub fn standing(&self, now: Timestamp, wishes: &Wishes) -> Standing {
+    pub fn usability(&self, now: Timestamp, wishes: &RequestDirectives) -> Usability {
         let too_old = |most: u32| self.age(now) >= u64::from(most);
         if wishes.no_cache || wishes.max_age.is_some_and(too_old) {
-            return Standing::Stale;
+            return Usability::Stale;
         }
         let tolerated = wishes.max_stale.min(self.at_clients_wish.get());
         let wants_fresh = wishes.max_age.is_some() || wishes.min_fresh > 0;
         if self.within(now.plus_seconds(wishes.min_fresh.into()), tolerated) {
-            Standing::Fresh
+            Usability::Fresh
         } else if !wants_fresh && self.within(now, self.while_revalidating.get()) {
-            Standing::StaleWhileRevalidating
+            Usability::StaleWhileRevalidating
         } else {
-            Standing::Stale
+            Usability::Stale
         }
     }
 
@@ -110,7 +110,12 @@ impl Freshness {
     }
 
     /// Whether it may stand in for an answer with this status.
-    pub fn serves_on_error(&self, now: Timestamp, status: StatusCode, wishes: &Wishes) -> bool {
+    pub fn serves_on_error(
+        &self,
+        now: Timestamp,
+        status: StatusCode,
+        wishes: &RequestDirectives,
+    ) -> bool {
         let wished = wishes.stale_if_error.min(self.at_clients_wish.get());
         matches!(status.as_u16(), 500 | 502 | 503 | 504)
             && self.within(now, self.on_error.get().max(wished))
@@ -143,46 +148,50 @@ mod tests {
 
     /// Fresh for a minute.
     fn stored(control: &str) -> Freshness {
-        let directives = Directives::of(&headers(&format!("Cache-Control: {control}")));
+        let directives = ResponseDirectives::of(&headers(&format!("Cache-Control: {control}")));
         Freshness::strict(BORN, at(60), None).relaxed(&directives)
     }
 
-    fn wish(control: &str) -> Wishes {
-        Wishes::parse(&headers(&format!("Cache-Control: {control}")), true)
+    fn wish(control: &str) -> RequestDirectives {
+        RequestDirectives::parse(&headers(&format!("Cache-Control: {control}")), true)
     }
 
     #[test]
     fn a_response_goes_from_fresh_through_its_window_to_stale() {
         let response = stored("stale-while-revalidate=10");
-        let standing = |now| response.standing(now, &Wishes::default());
-        assert_eq!(standing(Timestamp(at(60).0 - 1)), Standing::Fresh);
-        assert_eq!(standing(at(60)), Standing::StaleWhileRevalidating);
-        assert_eq!(standing(at(70)), Standing::Stale);
+        let usability = |now| response.usability(now, &RequestDirectives::default());
+        assert_eq!(usability(Timestamp(at(60).0 - 1)), Usability::Fresh);
+        assert_eq!(usability(at(60)), Usability::StaleWhileRevalidating);
+        assert_eq!(usability(at(70)), Usability::Stale);
         assert_eq!((response.age(at(45)), response.remaining(at(45))), (45, 15));
         assert_eq!(response.remaining(at(70)), -10);
     }
 
     #[test]
     fn a_client_may_narrow_or_widen_freshness() {
-        for (control, age, standing) in [
-            ("no-cache", 0, Standing::Stale),
-            ("max-age=0", 0, Standing::Stale),
-            ("max-age=30", 29, Standing::Fresh),
-            ("max-age=30", 31, Standing::Stale),
-            ("max-age=90", 65, Standing::Stale),
-            ("min-fresh=20", 39, Standing::Fresh),
-            ("min-fresh=20", 41, Standing::Stale),
-            ("max-stale=30", 89, Standing::Fresh),
-            ("max-stale=30", 91, Standing::Stale),
+        for (control, age, usability) in [
+            ("no-cache", 0, Usability::Stale),
+            ("max-age=0", 0, Usability::Stale),
+            ("max-age=30", 29, Usability::Fresh),
+            ("max-age=30", 31, Usability::Stale),
+            ("max-age=90", 65, Usability::Stale),
+            ("min-fresh=20", 39, Usability::Fresh),
+            ("min-fresh=20", 41, Usability::Stale),
+            ("max-stale=30", 89, Usability::Fresh),
+            ("max-stale=30", 91, Usability::Stale),
         ] {
             let response = stored("stale-while-revalidate=10");
-            assert_eq!(response.standing(at(age), &wish(control)), standing, "{control} at {age}");
+            assert_eq!(
+                response.usability(at(age), &wish(control)),
+                usability,
+                "{control} at {age}"
+            );
         }
     }
 
     #[test]
     fn stale_if_error_covers_server_errors_and_bounds_an_outage() {
-        let (response, none) = (stored("stale-if-error=10"), Wishes::default());
+        let (response, none) = (stored("stale-if-error=10"), RequestDirectives::default());
         assert!(response.serves_on_error(at(69), StatusCode::BAD_GATEWAY, &none));
         assert!(!response.serves_on_error(at(69), StatusCode::NOT_FOUND, &none));
         assert!(!response.serves_on_error(at(70), StatusCode::BAD_GATEWAY, &none));
@@ -198,28 +207,37 @@ mod tests {
     #[test]
     fn s_maxage_allows_only_the_stale_uses_that_the_origin_names() {
         let response = stored("s-maxage=60, stale-while-revalidate=10");
-        assert_eq!(response.standing(at(65), &Wishes::default()), Standing::StaleWhileRevalidating);
-        assert_eq!(response.standing(at(75), &wish("max-stale")), Standing::Stale);
+        assert_eq!(
+            response.usability(at(65), &RequestDirectives::default()),
+            Usability::StaleWhileRevalidating
+        );
+        assert_eq!(response.usability(at(75), &wish("max-stale")), Usability::Stale);
         assert!(!response.serves_when_unreachable(at(65)));
     }
 
     #[test]
     fn a_soft_purge_ends_freshness_and_never_extends_it() {
-        assert_eq!(stored("").expired(at(5)).standing(at(5), &Wishes::default()), Standing::Stale);
+        assert_eq!(
+            stored("").expired(at(5)).usability(at(5), &RequestDirectives::default()),
+            Usability::Stale
+        );
         assert_eq!(stored("").expired(at(500)), stored(""));
     }
 
     #[test]
     fn a_clock_that_steps_back_revives_nothing() {
         let response = Freshness::strict(BORN, BORN, None);
-        assert_eq!(response.standing(Timestamp(5), &Wishes::default()), Standing::Stale);
+        assert_eq!(
+            response.usability(Timestamp(5), &RequestDirectives::default()),
+            Usability::Stale
+        );
         assert_eq!(response.age(Timestamp(5)), 0);
     }
 
     #[test]
     fn extreme_stored_bytes_do_not_overflow() {
         let response = Freshness::read_from_bytes(&[0xff; 40]).unwrap();
-        assert_eq!(response.standing(Timestamp(u64::MAX), &wish("max-stale")), Standing::Stale);
+        assert_eq!(response.usability(Timestamp(u64::MAX), &wish("max-stale")), Usability::Stale);
         assert_eq!(response.remaining(Timestamp(0)), 0);
     }
 }

@@ -9,7 +9,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
-use super::directives::Directives;
+use super::directives::ResponseDirectives;
 use super::syntax::split_once;
 use super::*;
 use crate::config::{SetCookie, Ttl};
@@ -103,7 +103,7 @@ fn storing(request: &HeaderMap, response: &HeaderMap) {
         set_cookie: SetCookie::Strip,
         not_after: Some(not_after),
     };
-    let directives = Directives::of(response);
+    let directives = ResponseDirectives::of(response);
     if !directives.targeted {
         // Whatever comes before it on the line, a last `private` is heard.
         let (mut private, line) = (response.clone(), response.get(CACHE_CONTROL));
@@ -116,20 +116,21 @@ fn storing(request: &HeaderMap, response: &HeaderMap) {
     let is_shared =
         directives.public || directives.must_revalidate || directives.s_maxage.is_some();
     assert!(is_shared || !request.contains_key(AUTHORIZATION));
-    let [heeded, unheeded] = [true, false].map(|may_force| Wishes::parse(request, may_force));
+    let [heeded, unheeded] =
+        [true, false].map(|may_force| RequestDirectives::parse(request, may_force));
     let mut was_fresh = true;
     for now in [0, 1, 60, 3600, 1 << 19, 1 << 20].map(|seconds| NOW.plus_seconds(seconds)) {
-        let is_fresh = |wishes| freshness.standing(now, wishes) == Standing::Fresh;
-        let plain = Wishes::default();
+        let is_fresh = |wishes| freshness.usability(now, wishes) == Usability::Fresh;
+        let plain = RequestDirectives::default();
         assert_eq!(is_fresh(&plain), freshness.remaining(now) > 0);
         assert!(was_fresh || !is_fresh(&plain), "fresh again");
         was_fresh = is_fresh(&plain);
         assert!(is_fresh(&unheeded) || !was_fresh, "a client forced origin traffic");
         assert!(!is_fresh(&heeded) || is_fresh(&unheeded));
         assert!(was_fresh || !directives.must_revalidate || !is_fresh(&unheeded));
-        assert_ne!(freshness.expired(now).standing(now, &plain), Standing::Fresh);
+        assert_ne!(freshness.expired(now).usability(now, &plain), Usability::Fresh);
     }
-    assert_eq!(freshness.standing(not_after, &unheeded), Standing::Stale);
+    assert_eq!(freshness.usability(not_after, &unheeded), Usability::Stale);
     assert!(!freshness.serves_when_unreachable(not_after));
     assert!(!freshness.serves_on_error(not_after, StatusCode::BAD_GATEWAY, &heeded));
 }

@@ -10,25 +10,25 @@ pub mod fuzz;
 mod invalidation;
 mod multipart;
 mod range;
+mod request_directives;
 mod storing;
 mod syntax;
 mod validation;
 mod vary;
-mod wishes;
 
 pub use conditional::{Precondition, if_range_holds, not_modified_headers, precondition};
 pub use date::{Timestamp, add_date};
 pub use fields::{strip_hop_by_hop, tags};
-pub use freshness::{Freshness, Standing};
+pub use freshness::{Freshness, Usability};
 pub use invalidation::invalidated;
 pub use multipart::Multipart;
-pub use range::{ContentRange, RangeFault, RangeSpec, Ranges, content_range, unsatisfied_range};
+pub use range::{ContentRange, RangeError, RangeSpec, Ranges, content_range, unsatisfied_range};
+pub use request_directives::RequestDirectives;
 pub use storing::{Exchange, Unstorable, assess};
 pub use validation::{
     add_validators, freshens, head_matches, same_version, strong_validator, update,
 };
 pub use vary::Vary;
-pub use wishes::Wishes;
 
 /// Headers from lines of `Name: value`.
 #[cfg(test)]

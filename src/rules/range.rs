@@ -38,7 +38,7 @@ impl RangeSpec {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RangeFault {
+pub enum RangeError {
     /// Not a list of byte ranges. The field is to be ignored.
     Malformed,
     TooMany,
@@ -49,18 +49,18 @@ pub enum RangeFault {
 pub struct Ranges(SmallVec<[RangeSpec; 1]>);
 
 impl Ranges {
-    pub fn parse(value: &HeaderValue, most: usize) -> Result<Self, RangeFault> {
+    pub fn parse(value: &HeaderValue, most: usize) -> Result<Self, RangeError> {
         let (_, list) = split_once(value.as_bytes(), b'=')
             .filter(|(unit, _)| unit.eq_ignore_ascii_case(b"bytes"))
-            .ok_or(RangeFault::Malformed)?;
+            .ok_or(RangeError::Malformed)?;
         let mut specs = SmallVec::new();
         for member in Members::new(list, Quoting::None) {
             if specs.len() == most {
-                return Err(RangeFault::TooMany);
+                return Err(RangeError::TooMany);
             }
-            specs.push(RangeSpec::parse(member).ok_or(RangeFault::Malformed)?);
+            specs.push(RangeSpec::parse(member).ok_or(RangeError::Malformed)?);
         }
-        if specs.is_empty() { Err(RangeFault::Malformed) } else { Ok(Self(specs)) }
+        if specs.is_empty() { Err(RangeError::Malformed) } else { Ok(Self(specs)) }
     }
 
     pub fn specs(&self) -> &[RangeSpec] {
@@ -125,7 +125,7 @@ pub fn unsatisfied_range(length: u64) -> HeaderValue {
 mod tests {
     use super::*;
 
-    fn parse(text: &str) -> Result<Ranges, RangeFault> {
+    fn parse(text: &str) -> Result<Ranges, RangeError> {
         Ranges::parse(&text.parse().unwrap(), 4)
     }
 
@@ -158,10 +158,10 @@ mod tests {
     #[test]
     fn malformed_and_excessive_fields_are_told_apart() {
         for bad in ["", "bytes=", "bytes=-", "bytes=5-4", "bytes=1-2,x", "bytes=+1-2", "rows=1-2"] {
-            assert_eq!(parse(bad), Err(RangeFault::Malformed), "{bad}");
+            assert_eq!(parse(bad), Err(RangeError::Malformed), "{bad}");
         }
         assert_eq!(parse("bytes=1-,2-,3-,4-").unwrap().specs().len(), 4);
-        assert_eq!(parse("bytes=1-,2-,3-,4-,5-"), Err(RangeFault::TooMany));
+        assert_eq!(parse("bytes=1-,2-,3-,4-,5-"), Err(RangeError::TooMany));
     }
 
     #[test]

@@ -6,9 +6,9 @@ use http::header::{AGE, AUTHORIZATION, DATE, ETAG, EXPIRES, LAST_MODIFIED, SET_C
 use http::{HeaderMap, StatusCode};
 
 use super::date::date_in;
-use super::directives::{Directives, Extent};
+use super::directives::{FieldScope, ResponseDirectives};
 use super::syntax::{Quoting, members, seconds};
-use super::{Freshness, Timestamp, Wishes, vary};
+use super::{Freshness, RequestDirectives, Timestamp, vary};
 use crate::config::{SetCookie, Ttl};
 
 /// A response that states no lifetime is guessed to last a tenth of the time for which it has
@@ -56,7 +56,7 @@ pub enum Unstorable {
 }
 
 pub fn assess(exchange: &Exchange<'_>) -> Result<Freshness, Unstorable> {
-    let directives = Directives::of(exchange.response);
+    let directives = ResponseDirectives::of(exchange.response);
     exchange.check_shareable(&directives)?;
 
     let date = date_in(exchange.response, DATE);
@@ -81,7 +81,7 @@ pub fn assess(exchange: &Exchange<'_>) -> Result<Freshness, Unstorable> {
 }
 
 impl Exchange<'_> {
-    fn check_shareable(&self, directives: &Directives) -> Result<(), Unstorable> {
+    fn check_shareable(&self, directives: &ResponseDirectives) -> Result<(), Unstorable> {
         let understood = self.status.canonical_reason().is_some();
         let for_everyone =
             directives.public || directives.must_revalidate || directives.s_maxage.is_some();
@@ -99,7 +99,7 @@ impl Exchange<'_> {
             Unstorable::SetsCookie
         } else if self.request.contains_key(AUTHORIZATION) && !for_everyone {
             Unstorable::Authorized
-        } else if Wishes::parse(self.request, false).no_store {
+        } else if RequestDirectives::parse(self.request, false).no_store {
             Unstorable::ClientNoStore
         } else if self.not_after.is_some_and(|end| end <= self.received) {
             Unstorable::UrlExpired
@@ -110,11 +110,11 @@ impl Exchange<'_> {
     }
 
     /// Whether `private` or `no-cache` covers anything that would be stored.
-    fn binds(&self, extent: Extent) -> bool {
+    fn binds(&self, extent: FieldScope) -> bool {
         match extent {
-            Extent::Nothing => false,
-            Extent::Cookies => self.set_cookie == SetCookie::Store,
-            Extent::Everything => true,
+            FieldScope::Nothing => false,
+            FieldScope::Cookies => self.set_cookie == SetCookie::Store,
+            FieldScope::Everything => true,
         }
     }
 
@@ -130,7 +130,7 @@ impl Exchange<'_> {
     /// from arrival, so that they hold whatever the origin's clock says.
     fn stale_at(
         &self,
-        directives: &Directives,
+        directives: &ResponseDirectives,
         born: Timestamp,
         date: Option<Timestamp>,
     ) -> Option<Timestamp> {
@@ -152,7 +152,7 @@ impl Exchange<'_> {
             .or_else(|| self.guessed_lifetime(directives, date).map(from_birth))
     }
 
-    fn stated_lifetime(&self, directives: &Directives, date: Timestamp) -> Option<u64> {
+    fn stated_lifetime(&self, directives: &ResponseDirectives, date: Timestamp) -> Option<u64> {
         if let Some(seconds) = directives.s_maxage.or(directives.max_age) {
             return Some(seconds.into());
         }
@@ -160,14 +160,14 @@ impl Exchange<'_> {
             .then(|| date_in(self.response, EXPIRES).map_or(0, |end| end.seconds_since(date)))
     }
 
-    fn guessed_lifetime(&self, directives: &Directives, date: Timestamp) -> Option<u64> {
+    fn guessed_lifetime(&self, directives: &ResponseDirectives, date: Timestamp) -> Option<u64> {
         let unchanged = date.seconds_since(date_in(self.response, LAST_MODIFIED)?);
         self.may_be_guessed(directives)
             .then_some((unchanged / HEURISTIC_DIVISOR).min(LONGEST_HEURISTIC_SECONDS))
     }
 
     /// Whether it may be stored without a stated lifetime (RFC 9110 §15.1).
-    fn may_be_guessed(&self, directives: &Directives) -> bool {
+    fn may_be_guessed(&self, directives: &ResponseDirectives) -> bool {
         directives.public
             || matches!(
                 self.status.as_u16(),

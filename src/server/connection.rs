@@ -21,8 +21,8 @@ use super::activity::{Activity, Order};
 use super::refusal;
 use super::stream::ClientStream;
 use super::watched::{AmbiguousFraming, WatchedService, WatchedStream};
+use crate::buffer::Lender;
 use crate::config::Limits;
-use crate::proxy::Lender;
 
 /// hyper takes no smaller buffer.
 const LEAST_BUFFER: usize = 8192;

@@ -18,8 +18,9 @@ use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, Phase};
 use super::connection::{Protocols, Responder};
+use crate::buffer::Lender;
 use crate::config::Limits;
-use crate::proxy::{Lender, Peer};
+use crate::proxy::Peer;
 use crate::telemetry::Counter;
 
 /// Timeouts are kept to within this, or to within a quarter of themselves if that is less.
@@ -32,16 +33,18 @@ const CLOSING_SWEEP: Duration = Duration::from_millis(20);
 pub trait Site: 'static {
     fn connection(&self, peer: Peer) -> impl Responder + use<Self>;
 
-    fn lender(&self) -> Lender {
-        Lender::default()
-    }
-
     /// Finishes background work, after the last connection has ended.
     fn finish(&self) -> impl Future<Output = ()>;
 }
 
 pub fn runtime() -> io::Result<LocalRuntime> {
     Builder::new_current_thread().enable_all().build_local(LocalOptions::default())
+}
+
+#[derive(Clone, Default)]
+pub struct ConnectionCounters {
+    pub timeouts: Counter,
+    pub zero_copy_bytes: Counter,
 }
 
 struct Arrival {
@@ -80,7 +83,7 @@ impl Crew {
         name: &str,
         threads: usize,
         limits: Limits,
-        timeouts: Counter,
+        counters: ConnectionCounters,
         site: impl FnOnce() -> S + Clone + Send + 'static,
     ) -> io::Result<Self> {
         let phase = watch::Sender::new(Phase::Serving);
@@ -89,7 +92,7 @@ impl Crew {
         for number in 0..threads {
             let (arrivals, queue) = mpsc::unbounded_channel();
             let phase = crew.phase.subscribe();
-            let shift = Shift { queue, phase: phase.clone(), limits, timeouts: timeouts.clone() };
+            let shift = Shift { queue, phase: phase.clone(), limits, counters: counters.clone() };
             let (site, report) = (site.clone(), report.clone());
             thread::Builder::new().name(format!("{name}-{number}")).spawn(move || {
                 match runtime() {
@@ -159,12 +162,15 @@ struct Shift {
     queue: mpsc::UnboundedReceiver<Arrival>,
     phase: watch::Receiver<Phase>,
     limits: Limits,
-    timeouts: Counter,
+    counters: ConnectionCounters,
 }
 
 impl Shift {
     async fn work(mut self, site: impl Site) {
-        let protocols = Rc::new(Protocols::new(&self.limits, site.lender()));
+        let protocols = Rc::new(Protocols::new(
+            &self.limits,
+            Lender::for_worker(self.counters.zero_copy_bytes.clone()),
+        ));
         let shortest = self.limits.head_timeout.min(self.limits.idle_timeout);
         let mut sweeps = tokio::time::interval((shortest / 4).clamp(CLOSING_SWEEP, SWEEP));
         let mut connections = Vec::<Weak<Activity>>::new();
@@ -182,7 +188,7 @@ impl Shift {
             connections.retain(|connection| {
                 let Some(activity) = connection.upgrade() else { return false };
                 if activity.review(now, phase, &self.limits) {
-                    self.timeouts.inc();
+                    self.counters.timeouts.inc();
                 }
                 true
             });
@@ -233,7 +239,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_connection_goes_to_the_thread_with_the_fewest() {
-        let crew = Crew::start("crew", 3, Limits::default(), Counter::default(), || RollCall);
+        let crew =
+            Crew::start("crew", 3, Limits::default(), ConnectionCounters::default(), || RollCall);
         let crew = crew.await.unwrap();
         let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
         let connect = || {

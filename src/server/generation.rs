@@ -14,13 +14,13 @@ use super::ServerError;
 use super::accept::Acceptor;
 use super::activity::{Phase, RETIREMENT_GRACE};
 use super::connection::Responder;
-use super::crew::{Crew, Site};
+use super::crew::{ConnectionCounters, Crew, Site};
 use super::handover::Link;
 use super::sockets::{Socket, Sockets};
 use super::tls::Keyring;
 use crate::admin::{self, Admin, Gate};
 use crate::config::Config;
-use crate::proxy::{Lender, Peer, Proxy, Worker};
+use crate::proxy::{Peer, Proxy, Worker};
 use crate::telemetry::{Counter, Metrics};
 
 /// How long responses may go on after SIGTERM. Container runtimes kill after ten seconds, and the
@@ -39,10 +39,6 @@ const SETTLING: Duration = Duration::from_millis(100);
 impl Site for Worker {
     fn connection(&self, peer: Peer) -> impl Responder + use<> {
         Worker::connection(self, peer)
-    }
-
-    fn lender(&self) -> Lender {
-        Worker::lender(self)
     }
 
     async fn finish(&self) {
@@ -92,13 +88,17 @@ impl Generation {
 
         let help = "Clients cut off for sending or reading too slowly.";
         let timeouts = metrics.counter("tenure_client_timeouts_total", help, &[]);
+        let help = "Body bytes that were sent to a socket without being copied.";
+        let zero_copy_bytes = metrics.counter("tenure_zero_copy_bytes_total", help, &[]);
+        let counters = ConnectionCounters { timeouts, zero_copy_bytes };
         let shared = proxy.clone();
         let site = move || shared.worker();
-        let workers = Crew::start("worker", config.workers, config.limits, timeouts, site).await?;
+        let workers = Crew::start("worker", config.workers, config.limits, counters, site).await?;
         let workers = Arc::new(workers);
         let (shared, desk) = (proxy.clone(), admin.clone());
         let site = move || desk.routes(shared.worker());
-        let admin_thread = Crew::start("admin", 1, admin::limits(), Counter::default(), site);
+        let admin_thread =
+            Crew::start("admin", 1, admin::limits(), ConnectionCounters::default(), site);
         let admin_thread = Arc::new(admin_thread.await?);
 
         let open = metrics.gauge("tenure_connections", "Client connections now open.", &[]);

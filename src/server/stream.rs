@@ -14,7 +14,7 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::proxy::Lender;
+use crate::buffer::Lender;
 
 /// Beyond this, a response's cost is in moving its bytes, and waiting its turn gains nothing.
 const BATCHED: usize = 128 << 10;

@@ -11,7 +11,7 @@ use http::{HeaderValue, Method, StatusCode, Version};
 use super::line::{Line, Syntax};
 use super::{Request, Trace};
 use crate::config::LogFormat;
-use crate::telemetry::Access;
+use crate::telemetry::LogEntry;
 
 /// The input is a trace or a log.
 pub fn traces(input: &[u8]) {
@@ -48,7 +48,7 @@ pub fn access_logs(input: &[u8]) {
         [(LogFormat::Json, Syntax::Json), (LogFormat::Combined, Syntax::Combined)]
     {
         let logged = |target| {
-            let access = Access {
+            let access = LogEntry {
                 time: UNIX_EPOCH,
                 client: [127, 0, 0, 1].into(),
                 method: &Method::GET,

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use self::line::Access;
+pub use self::line::LogEntry;
 use super::{Counter, Metrics};
 use crate::config::{self, LogFormat};
 
@@ -67,7 +67,7 @@ impl AccessLog {
         Ok(Self { format: settings.format, pending, writer: sender })
     }
 
-    pub fn write(&self, access: &Access) {
+    pub fn write(&self, access: &LogEntry) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local! {
             static BUFFER: usize = THREADS.fetch_add(1, Relaxed) % BUFFERS;

@@ -7,6 +7,9 @@
 mod harness;
 
 mod admin;
+mod admission;
+mod ageing;
+mod authorisation;
 mod buckets;
 mod checking;
 mod commands;
@@ -17,6 +20,8 @@ mod keys;
 mod lending;
 mod lifecycle;
 mod limits;
+mod listeners;
+mod origins;
 mod protocols;
 mod purges;
 mod quirks;
@@ -24,5 +29,8 @@ mod randomised;
 mod ranges;
 mod reporting;
 mod restarts;
+mod routes;
+mod s3;
 mod sharing;
+mod shielding;
 mod simulation;

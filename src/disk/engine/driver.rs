@@ -11,7 +11,7 @@ use tokio::time::Sleep;
 
 use super::choice::Backend;
 use super::transfer::{Finished, Transfer};
-use crate::disk::buffer::Buffer;
+use crate::buffer::Buffer;
 use crate::disk::deadline::{Patience, hung};
 use crate::disk::governor::Sample;
 use crate::disk::health::Direction;

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 
-use crate::disk::buffer::Buffer;
+use crate::buffer::Buffer;
 use crate::disk::medium::Medium;
 use crate::disk::{Device, Page, Record, Run, Runs};
 

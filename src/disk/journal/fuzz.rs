@@ -14,7 +14,7 @@ pub fn journals(mut input: &[u8]) {
     let [signs, rewritten, appended] = [(); 3].map(|()| u64::from(next_byte(&mut input)));
     let (disk, superblock) = (Sparse::default(), superblock());
     let batch = |numbers: std::ops::Range<u64>| Batch {
-        latest_stamp: numbers.end,
+        latest_purge_sequence: numbers.end,
         entries: numbers.map(entry).collect(),
         retired_through: Mark(0),
     };
@@ -50,8 +50,8 @@ pub fn journals(mut input: &[u8]) {
         let is_retired =
             purge.scope == Scope::Url && !purge.soft && *mark <= ledger.retired_through();
         let implies = |other: &Purge| {
-            other.stamp >= purge.stamp
-                && (is_total(other) || Purge { stamp: purge.stamp, ..*other } == *purge)
+            other.sequence >= purge.sequence
+                && (is_total(other) || Purge { sequence: purge.sequence, ..*other } == *purge)
         };
         assert!(is_retired || standing.iter().any(implies), "{purge:?} came undone");
     }
@@ -68,6 +68,6 @@ pub fn journals(mut input: &[u8]) {
 
 fn entry(number: u64) -> Entry {
     let scope = [Scope::Url, Scope::Prefix { length: 9 }, Scope::Tag][number as usize % 3];
-    let purge = Purge { scope, hash: number % 97, soft: number % 5 == 4, stamp: number + 1 };
+    let purge = Purge { scope, hash: number % 97, soft: number % 5 == 4, sequence: number + 1 };
     Entry { purge, mark: Mark(number + 1) }
 }

@@ -15,8 +15,8 @@ pub struct Entry {
 }
 
 impl Entry {
-    fn everything(stamp: u64, mark: Mark) -> Self {
-        Self { purge: Purge { scope: Scope::All, hash: 0, soft: false, stamp }, mark }
+    fn everything(sequence: u64, mark: Mark) -> Self {
+        Self { purge: Purge { scope: Scope::All, hash: 0, soft: false, sequence }, mark }
     }
 
     /// Only a hard URL purge is carried out on the index itself, so only it is in a checkpoint.
@@ -30,7 +30,7 @@ impl Entry {
 pub struct Batch {
     pub entries: Vec<Entry>,
     pub retired_through: Mark,
-    pub latest_stamp: u64,
+    pub latest_purge_sequence: u64,
 }
 
 pub struct Ledger {
@@ -52,7 +52,8 @@ impl Ledger {
         for journal in journals {
             standing.entries.extend(&journal.found.entries);
             standing.retired_through = standing.retired_through.max(journal.found.retired_through);
-            standing.latest_stamp = standing.latest_stamp.max(journal.found.latest_stamp);
+            standing.latest_purge_sequence =
+                standing.latest_purge_sequence.max(journal.found.latest_purge_sequence);
             newest = newest.max(Some((journal.started, journal.is_whole)));
         }
         let marks = standing.entries.iter().map(|entry| entry.mark);
@@ -61,8 +62,9 @@ impl Ledger {
         let mut ledger = Self { standing, mark, retirable: 0, capacity };
         if newest.is_some_and(|(_, is_whole)| !is_whole) {
             tracing::error!("the purge journal is damaged on every device; purging everything");
-            let stamp = unix_microseconds().max(ledger.latest_stamp().saturating_add(1));
-            ledger.add(Entry::everything(stamp, mark).purge);
+            let sequence =
+                unix_microseconds().max(ledger.latest_purge_sequence().saturating_add(1));
+            ledger.add(Entry::everything(sequence, mark).purge);
         }
         ledger.drop_implied();
         ledger
@@ -80,10 +82,11 @@ impl Ledger {
 
     pub fn add(&mut self, purge: Purge) -> Entry {
         // Marks follow the clock where they can, so they rise even over runs that share no device.
-        self.mark = Mark(self.mark.0.saturating_add(1).max(purge.stamp));
+        self.mark = Mark(self.mark.0.saturating_add(1).max(purge.sequence));
         let entry = Entry { purge, mark: self.mark };
         self.standing.entries.push(entry);
-        self.standing.latest_stamp = self.standing.latest_stamp.max(purge.stamp);
+        self.standing.latest_purge_sequence =
+            self.standing.latest_purge_sequence.max(purge.sequence);
         self.retirable += usize::from(entry.is_retirable());
         entry
     }
@@ -107,7 +110,7 @@ impl Ledger {
         if entries.len() > most {
             let folded = entries.len() - most + 1;
             let newest = entries[folded - 1];
-            let everything = Entry::everything(newest.purge.stamp, newest.mark);
+            let everything = Entry::everything(newest.purge.sequence, newest.mark);
             let gone = entries.splice(..folded, [everything]);
             self.retirable -= gone.filter(Entry::is_retirable).count();
             tracing::warn!(
@@ -121,19 +124,19 @@ impl Ledger {
     fn drop_implied(&mut self) {
         let Batch { entries, retired_through, .. } = &mut self.standing;
         let purges = entries.iter().map(|entry| entry.purge);
-        let floor = purges.filter(|p| p.scope == Scope::All && !p.soft).map(|p| p.stamp).max();
+        let floor = purges.filter(|p| p.scope == Scope::All && !p.soft).map(|p| p.sequence).max();
         let mut latest = HashMap::new();
         for entry in entries.drain(..) {
-            let Purge { scope, hash, soft, stamp } = entry.purge;
+            let Purge { scope, hash, soft, sequence } = entry.purge;
             let retired = entry.is_retirable() && entry.mark <= *retired_through;
-            if !retired && Some(stamp) >= floor {
+            if !retired && Some(sequence) >= floor {
                 let kept: &mut Entry = latest.entry((scope, hash, soft)).or_insert(entry);
-                kept.purge.stamp = kept.purge.stamp.max(stamp);
+                kept.purge.sequence = kept.purge.sequence.max(sequence);
                 kept.mark = kept.mark.max(entry.mark);
             }
         }
         entries.extend(latest.into_values());
-        entries.sort_unstable_by_key(|entry| (entry.purge.stamp, entry.mark));
+        entries.sort_unstable_by_key(|entry| (entry.purge.sequence, entry.mark));
         self.retirable = entries.iter().filter(|entry| entry.is_retirable()).count();
     }
 
@@ -183,8 +186,8 @@ impl Ledger {
         self.standing.retired_through
     }
 
-    pub fn latest_stamp(&self) -> u64 {
-        self.standing.latest_stamp
+    pub fn latest_purge_sequence(&self) -> u64 {
+        self.standing.latest_purge_sequence
     }
 }
 

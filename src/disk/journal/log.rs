@@ -15,7 +15,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::ledger::{Batch, Entry, unix_microseconds};
 use super::{Mark, Purge, Scope};
-use crate::disk::buffer::Buffer;
+use crate::buffer::Buffer;
 use crate::disk::checksum::Seed;
 use crate::disk::medium::Medium;
 use crate::disk::superblock::Superblock;
@@ -35,7 +35,7 @@ struct Sheet {
     magic: [u8; 4],
     generation: U64,
     retired_through: U64,
-    latest_stamp: U64,
+    latest_purge_sequence: U64,
     number: U32,
     /// How many sheets the rewrite that began this generation wrote.
     rewritten: U32,
@@ -52,7 +52,7 @@ const _: () = assert!(size_of::<Sheet>() == PAGE_SIZE);
 #[repr(C)]
 struct StoredEntry {
     hash: U64,
-    stamp: U64,
+    sequence: U64,
     mark: U64,
     prefix_length: U32,
     scope: u8,
@@ -70,7 +70,7 @@ impl From<&Entry> for StoredEntry {
         };
         Self {
             hash: purge.hash.into(),
-            stamp: purge.stamp.into(),
+            sequence: purge.sequence.into(),
             mark: mark.0.into(),
             prefix_length: prefix_length.into(),
             scope,
@@ -88,8 +88,8 @@ impl From<&StoredEntry> for Entry {
             2 => Scope::Tag,
             _ => Scope::All,
         };
-        let (hash, stamp) = (stored.hash.get(), stored.stamp.get());
-        let purge = Purge { scope, hash, soft: stored.soft == 1, stamp };
+        let (hash, sequence) = (stored.hash.get(), stored.sequence.get());
+        let purge = Purge { scope, hash, soft: stored.soft == 1, sequence };
         Self { purge, mark: Mark(stored.mark.get()) }
     }
 }
@@ -180,7 +180,8 @@ fn read_half(
             let entries = sheet.entries.iter().take(sheet.count.get().into());
             found.entries.extend(entries.map(Entry::from));
             found.retired_through = found.retired_through.max(Mark(sheet.retired_through.get()));
-            found.latest_stamp = found.latest_stamp.max(sheet.latest_stamp.get());
+            found.latest_purge_sequence =
+                found.latest_purge_sequence.max(sheet.latest_purge_sequence.get());
             state.was_appended_to |= sheet.appended == 1;
             has_ended = usize::from(sheet.count.get()) < SHEET_ENTRIES;
             present += 1;
@@ -292,7 +293,7 @@ impl Log {
             magic: MAGIC,
             generation: self.generation.into(),
             retired_through: batch.retired_through.0.into(),
-            latest_stamp: batch.latest_stamp.into(),
+            latest_purge_sequence: batch.latest_purge_sequence.into(),
             number: (self.sheet as u32).into(),
             rewritten: (self.rewritten as u32).into(),
             count: (self.tail.len() as u16).into(),

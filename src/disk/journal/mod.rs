@@ -31,7 +31,7 @@ pub struct Purge {
     pub hash: u64,
     pub soft: bool,
     /// Unix microseconds. It applies to what was stored before then.
-    pub stamp: u64,
+    pub sequence: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -103,8 +103,8 @@ impl Journal {
     }
 
     /// The highest stamp ever journalled, on a purge since retired or not.
-    pub fn latest_stamp(&self) -> u64 {
-        self.shared.state.lock().ledger.latest_stamp()
+    pub fn latest_purge_sequence(&self) -> u64 {
+        self.shared.state.lock().ledger.latest_purge_sequence()
     }
 
     /// Changes whenever purges were retired or folded.

@@ -14,7 +14,7 @@ const CAPACITY: u64 = 4032;
 
 /// Journals a purge for each stamp, all at once, and returns those acknowledged.
 fn append(array: &Array, scope: Scope, stamps: Range<u64>) -> Vec<Purge> {
-    let purges: Vec<_> = stamps.map(|stamp| purge(scope, stamp)).collect();
+    let purges: Vec<_> = stamps.map(|sequence| purge(scope, sequence)).collect();
     let outcomes = wait(join_all(purges.iter().map(|&purge| array.journal().append(purge))));
     purges.into_iter().zip(outcomes).filter_map(|(p, outcome)| outcome.ok().map(|()| p)).collect()
 }
@@ -22,13 +22,17 @@ fn append(array: &Array, scope: Scope, stamps: Range<u64>) -> Vec<Purge> {
 fn checkpoint_and_retire(array: &Array) {
     let mark = array.journal().mark();
     for device in array.devices().iter().filter(|device| device.is_up()) {
-        _ = save_checkpoint(device, mark, &[&array.journal().latest_stamp().to_le_bytes()]);
+        _ = save_checkpoint(
+            device,
+            mark,
+            &[&array.journal().latest_purge_sequence().to_le_bytes()],
+        );
     }
     array.journal().retire(mark);
 }
 
 fn folded_through(purges: &[Purge]) -> u64 {
-    purges.iter().filter(|p| p.scope == Scope::All).map(|p| p.stamp).max().unwrap_or(0)
+    purges.iter().filter(|p| p.scope == Scope::All).map(|p| p.sequence).max().unwrap_or(0)
 }
 
 #[test]
@@ -107,8 +111,8 @@ fn only_hard_url_purges_journalled_before_the_mark_are_retired() {
     append(&array, Scope::Tag, 4..5);
     for _ in 0..2 {
         let array = rig.start();
-        let stamps: Vec<_> = array.journal().purges().iter().map(|purge| purge.stamp).collect();
-        assert_eq!((stamps, array.journal().latest_stamp()), (vec![1, 2, 3, 4], 9));
+        let stamps: Vec<_> = array.journal().purges().iter().map(|purge| purge.sequence).collect();
+        assert_eq!((stamps, array.journal().latest_purge_sequence()), (vec![1, 2, 3, 4], 9));
     }
 }
 
@@ -119,7 +123,7 @@ fn overflow_folds_the_oldest_into_a_purge_of_everything() {
     let (epoch, asked) = (array.journal().epoch(), append(&array, Scope::Tag, 1..CAPACITY + 2));
     let standing = array.journal().purges();
     assert_eq!((standing[0].scope, standing[0].soft), (Scope::All, false));
-    assert_eq!(standing[1..], asked[standing[0].stamp as usize..]);
+    assert_eq!(standing[1..], asked[standing[0].sequence as usize..]);
     assert!(standing.len() as u64 > CAPACITY * 3 / 4 && array.journal().epoch() != epoch);
     rig.power_cut();
     assert_eq!(rig.start().journal().purges(), standing);
@@ -128,7 +132,7 @@ fn overflow_folds_the_oldest_into_a_purge_of_everything() {
 #[test]
 fn a_purge_that_is_repeated_never_overflows() {
     let array = Rig::fakes(0, &[SMALL]).start();
-    let again = |stamp| array.journal().append(Purge { hash: 1, ..purge(Scope::Tag, stamp) });
+    let again = |sequence| array.journal().append(Purge { hash: 1, ..purge(Scope::Tag, sequence) });
     wait(join_all((1..CAPACITY + 2).map(again)));
     let last = Purge { hash: 1, ..purge(Scope::Tag, CAPACITY + 1) };
     assert_eq!(array.journal().purges(), [last]);
@@ -173,7 +177,7 @@ fn after_damage(devices: usize, pages: Range<u64>) -> Vec<Purge> {
 
 #[test]
 fn damage_to_one_page_or_to_one_device_loses_nothing() {
-    let all: Vec<_> = (1..301).map(|stamp| purge(Scope::Tag, stamp)).collect();
+    let all: Vec<_> = (1..301).map(|sequence| purge(Scope::Tag, sequence)).collect();
     (0..6).for_each(|page| assert!(after_damage(1, page..page + 1) == all, "page {page}"));
     assert!(after_damage(2, 0..128) == all);
 }
@@ -199,7 +203,7 @@ fn the_loss_of_a_whole_stripe_is_not_taken_for_the_journals_end() {
         let first = Layout::of(128 << 20).unwrap().journal().start.plus(32 * stripe);
         rig.disks[0].overwrite(&vec![0; 32 * PAGE_SIZE], first.offset());
         let folded = folded_through(&rig.start().journal().purges());
-        assert!(asked.iter().all(|purge| purge.stamp < folded), "stripe {stripe}");
+        assert!(asked.iter().all(|purge| purge.sequence < folded), "stripe {stripe}");
     }
 }
 
@@ -244,8 +248,8 @@ fn no_crash_undoes_an_acknowledged_purge_or_invents_one() {
         assert!(folded < next, "seed {seed}: a crash was taken for damage");
         let standing: HashSet<_> = standing.into_iter().collect();
         for purge in acknowledged {
-            let retired = purge.scope == Scope::Url && purge.stamp <= in_every_checkpoint;
-            let holds = retired || purge.stamp <= folded || standing.contains(&purge);
+            let retired = purge.scope == Scope::Url && purge.sequence <= in_every_checkpoint;
+            let holds = retired || purge.sequence <= folded || standing.contains(&purge);
             assert!(holds, "seed {seed}: {purge:?} came undone");
         }
     }

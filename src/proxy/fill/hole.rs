@@ -38,16 +38,16 @@ pub enum Hole {
 /// Whether a fill that a request has joined would keep it waiting for `offset` longer than a fetch
 /// of its own.
 pub fn is_far(follower: &Follower, head: &Head, offset: u64) -> bool {
-    head.joinable && offset > follower.arrived().saturating_add(NEAR)
+    head.has_strong_validator && offset > follower.arrived().saturating_add(NEAR)
 }
 
 /// Finds or starts a fill for the first bytes of `wanted`, whose block was not in the cache.
 /// `distrust` says that the index lists the block, but it could not be read.
 pub fn follow(visit: &Rc<Visit>, head: &Arc<Head>, wanted: Range<u64>, distrust: bool) -> Hole {
-    let (place, first) = (visit.place, BlockNumber::holding(wanted.start));
-    let near = if head.joinable { NEAR } else { NEAR_WITHOUT_VALIDATOR };
-    let mut shard = visit.fills().lock(place.id);
-    let coming = shard.running(place).find(|fill| {
+    let (address, first) = (visit.address, BlockNumber::holding(wanted.start));
+    let near = if head.has_strong_validator { NEAR } else { NEAR_WITHOUT_VALIDATOR };
+    let mut shard = visit.fills().lock(address.id);
+    let coming = shard.running(address).find(|fill| {
         fill.feed.reach(head.version).is_some_and(|(reach, arrived)| {
             reach.contains(&wanted.start) && wanted.start <= arrived.saturating_add(near)
         })
@@ -56,10 +56,12 @@ pub fn follow(visit: &Rc<Visit>, head: &Arc<Head>, wanted: Range<u64>, distrust:
         return Hole::Joined(fill.feed.follow(0));
     }
     // A fill stores a block before it lets go of it, so this cannot miss both.
-    if !distrust && visit.cache().has_block(place.partition, head, first) {
+    if !distrust && visit.cache().has_block(address.partition, head, first) {
         return Hole::Filled;
     }
-    let Some(length) = head.length.filter(|_| head.joinable && !visit.wishes.only_if_cached) else {
+    let Some(length) =
+        head.length.filter(|_| head.has_strong_validator && !visit.wishes.only_if_cached)
+    else {
         return Hole::Unfillable;
     };
 
@@ -67,9 +69,9 @@ pub fn follow(visit: &Rc<Visit>, head: &Arc<Head>, wanted: Range<u64>, distrust:
     let feed = Feed::new(Some(head.version), run.clone());
     let follower = feed.follow(0);
     if visit.access == Access::Counted {
-        shard.note_run(place.id, head.version, run.clone());
+        shard.note_run(address.id, head.version, run.clone());
     }
-    let registration = shard.register(visit.fills(), place, feed, None);
+    let registration = shard.register(visit.fills(), address, feed, None);
     drop(shard);
     tokio::task::spawn_local(fill(visit.clone(), registration, head.clone(), run));
     Hole::Started(follower)
@@ -83,14 +85,14 @@ fn missing_run(
     wanted: Range<u64>,
     length: u64,
 ) -> Range<u64> {
-    let (place, start) = (visit.place, wanted.start);
-    let read_ahead = shard.read_ahead(place.id, head.version, start);
-    let others = shard.running(place).filter_map(|fill| fill.feed.reach(head.version));
+    let (address, start) = (visit.address, wanted.start);
+    let read_ahead = shard.read_ahead(address.id, head.version, start);
+    let others = shard.running(address).filter_map(|fill| fill.feed.reach(head.version));
     let next_fill = others.map(|(reach, _)| reach.start).filter(|&other| other > start).min();
     let end = wanted.end.max(start + read_ahead).min(next_fill.unwrap_or(length)).min(length);
 
     let is_missing = |block: &BlockNumber| {
-        block.start() == start || !visit.cache().has_block(place.partition, head, *block)
+        block.start() == start || !visit.cache().has_block(address.partition, head, *block)
     };
     let last = BlockNumber::covering(&(start..end)).take(LONGEST_RUN).take_while(is_missing).last();
     start..last.map_or(start, |last| last.end(length))

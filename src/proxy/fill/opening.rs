@@ -13,7 +13,7 @@ use super::feed::{Answer, Feed, Follower};
 use super::hole::Stretch;
 use super::pump::{Pump, store_head};
 use super::table::{Fill, Invitation, Registration, Uncacheable};
-use crate::cache::{Access, Found, Head, Object, Stamp, Verdict, Version};
+use crate::cache::{Access, Head, Lookup, PurgeSequence, PurgeStatus, StoredObject, Version};
 use crate::config::SetCookie;
 use crate::origin::OriginBody;
 use crate::proxy::extent::{Extent, Widened};
@@ -36,9 +36,9 @@ pub enum Shape {
 
 pub struct Opening {
     /// What to revalidate.
-    pub stale: Option<Rc<Object>>,
+    pub stale: Option<Rc<StoredObject>>,
     /// The last purge before the cache was looked in.
-    pub stamp: Stamp,
+    pub purge_sequence: PurgeSequence,
     pub shape: Shape,
     /// The request's selector, if known; `None` if it is to wait for no other request.
     pub collapse: Option<Vec<u8>>,
@@ -64,10 +64,10 @@ pub enum Lead {
 impl Opening {
     /// Joins a fill that will probably serve this request, or starts one. Does neither if the
     /// cache has changed since it gave `found`, because the fill to join may just have finished.
-    pub fn join_or_start(mut self, visit: &Rc<Visit>, found: Option<&Found>) -> Option<Opened> {
-        let (place, authorised) = (visit.place, visit.is_authorised());
-        let mut shard = visit.fills().lock(place.id);
-        if self.stale.is_none() && shard.expects_uncacheable(place.id, authorised) {
+    pub fn join_or_start(mut self, visit: &Rc<Visit>, found: Option<&Lookup>) -> Option<Opened> {
+        let (address, authorised) = (visit.address, visit.is_authorised());
+        let mut shard = visit.fills().lock(address.id);
+        if self.stale.is_none() && shard.expects_uncacheable(address.id, authorised) {
             self.collapse = None;
             if self.shape == Shape::Blocks {
                 self.shape = Shape::Verbatim;
@@ -78,7 +78,7 @@ impl Opening {
             self.collapse.take().map(|selector| Invitation { head_only, authorised, selector });
         if let Some(invitation) = &invitation
             && let Some(fill) =
-                shard.running(place).find(|fill| self.may_join(visit, fill, invitation))
+                shard.running(address).find(|fill| self.may_join(visit, fill, invitation))
         {
             return Some(Opened { follower: fill.feed.follow(0), lead: None });
         }
@@ -88,7 +88,7 @@ impl Opening {
 
         let feed = Feed::new(None, 0..0);
         let follower = feed.follow(0);
-        let registration = shard.register(visit.fills(), place, feed, invitation);
+        let registration = shard.register(visit.fills(), address, feed, invitation);
         drop(shard);
         let (sender, lead) = oneshot::channel();
         tokio::task::spawn_local(self.run(visit.clone(), registration, sender));
@@ -107,7 +107,8 @@ impl Opening {
                     selects(&head.selector)
                         && Some(head.version) != self.avoid
                         && head.freshness.remaining(now()) > 0
-                        && visit.cache().judge(fill.place.id, &head) == Verdict::Untouched
+                        && visit.cache().purge_status(fill.address.id, &head)
+                            == PurgeStatus::Unaffected
                 }
                 Some(_) => false,
             }
@@ -147,7 +148,7 @@ impl Fetch<'_> {
         self.visit.amend(response.headers_mut());
         let assessed = self.visit.assess(response.status(), response.headers(), self.requested);
         if assessed.is_ok() {
-            self.visit.fills().lock(self.fill.place.id).note_cacheable(self.fill.place.id);
+            self.visit.fills().lock(self.fill.address.id).note_cacheable(self.fill.address.id);
         }
         let (freshness, extent) = match (assessed, extent.filter(|extent| self.trusts(extent))) {
             (Ok(freshness), Some(extent)) if !self.stale_outranks(response.status()) => {
@@ -164,7 +165,7 @@ impl Fetch<'_> {
         if !head.has_body {
             // A GET may have stored the whole object since this was asked.
             if self.opening.stale.is_some()
-                || self.visit.look_up(Access::Unseen).await.object.is_none()
+                || self.visit.look_up(Access::ReadOnly).await.object.is_none()
             {
                 store_head(self.visit, self.fill, &head, &[]).await;
             }
@@ -172,7 +173,7 @@ impl Fetch<'_> {
             return Ok(());
         }
         if extent.is_fragment() {
-            let object = self.fill.place.id;
+            let object = self.fill.address.id;
             self.visit.fills().lock(object).note_run(object, head.version, span.clone());
         }
         // A head goes in before its blocks, so that whatever arrives of a large body is of use.
@@ -224,7 +225,7 @@ impl Fetch<'_> {
         }
     }
 
-    fn confirms(&self, stale: &Object, response: &Response<OriginBody>) -> bool {
+    fn confirms(&self, stale: &StoredObject, response: &Response<OriginBody>) -> bool {
         let (stored, fresh) = (&stale.head, response.headers());
         match response.status() {
             StatusCode::NOT_MODIFIED => rules::freshens(&stored.headers, fresh),
@@ -243,7 +244,7 @@ impl Fetch<'_> {
     }
 
     /// One new head renews every block, since the version stays.
-    async fn refresh(&mut self, stale: &Object, fresh: &HeaderMap) {
+    async fn refresh(&mut self, stale: &StoredObject, fresh: &HeaderMap) {
         let mut headers = stale.head.headers.clone();
         rules::update(&mut headers, fresh);
         self.visit.amend(&mut headers);
@@ -255,7 +256,7 @@ impl Fetch<'_> {
             selector: self.visit.selector(&Vary::of(&headers)).into(),
             headers,
             freshness: assessed.unwrap_or(stale.head.freshness),
-            stamp: self.opening.stamp,
+            purge_sequence: self.opening.purge_sequence,
             key: stale.head.key.clone(),
             ..*stale.head
         });
@@ -289,16 +290,17 @@ impl Fetch<'_> {
         let selector = self.visit.selector(&Vary::of(&headers));
         Head {
             key: Bytes::copy_from_slice(&self.visit.key),
-            blocks: self.fill.place.id.variant(&selector),
+            blocks: self.fill.address.id.variant(&selector),
             selector: selector.into(),
-            joinable: status == StatusCode::OK && rules::strong_validator(&headers).is_some(),
+            has_strong_validator: status == StatusCode::OK
+                && rules::strong_validator(&headers).is_some(),
             status,
             headers,
             length: extent.length,
             has_body: !self.visit.is_head(),
             freshness,
             version: Version::fresh(),
-            stamp: self.opening.stamp,
+            purge_sequence: self.opening.purge_sequence,
         }
     }
 
@@ -322,7 +324,7 @@ impl Fetch<'_> {
             self.drop_stale();
         }
         if let Some(reason) = reason.filter(|_| status != StatusCode::NOT_MODIFIED) {
-            let (object, authorised) = (self.fill.place.id, self.visit.is_authorised());
+            let (object, authorised) = (self.fill.address.id, self.visit.is_authorised());
             let note = Uncacheable { object, reason, authorised, lasting, when: Instant::now() };
             self.visit.fills().lock(object).note_uncacheable(note);
         }

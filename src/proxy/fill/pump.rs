@@ -90,7 +90,7 @@ impl<'a> Pump<'a> {
         mut fault: Fault,
         pauses: &mut impl Iterator<Item = &Duration>,
     ) -> Result<Stretch, Setback> {
-        for &pause in pauses.take_while(|_| self.head.joinable) {
+        for &pause in pauses.take_while(|_| self.head.has_strong_validator) {
             if !pause.is_zero() {
                 tokio::time::sleep(pause).await;
             }
@@ -111,7 +111,7 @@ impl<'a> Pump<'a> {
         }
         let Range { start, end } = self.rest;
         let give_up_at = *self.give_up_at.get_or_insert(match self.length {
-            _ if self.visit.access == Access::Unseen => start,
+            _ if self.visit.access == Access::ReadOnly => start,
             None => start + CARRY_ON,
             Some(_) if end - start <= CARRY_ON => end,
             Some(_) => start.next_multiple_of(BLOCK_SIZE),
@@ -160,8 +160,8 @@ impl<'a> Pump<'a> {
         if self.visit.access == Access::Counted
             && let Some(body) = self.fill.feed.pieces(span)
         {
-            cache.room().await;
-            cache.store_block(self.fill.place.partition, &self.head, self.unstored, &body);
+            cache.wait_for_room().await;
+            cache.store_block(self.fill.address.partition, &self.head, self.unstored, &body);
         }
     }
 
@@ -179,11 +179,11 @@ impl<'a> Pump<'a> {
 pub async fn store_head(visit: &Visit, fill: &Fill, head: &Head, inline: &[Bytes]) {
     let cache = visit.cache();
     if visit.access == Access::Counted {
-        cache.room().await;
-        let slot = cache.slot_for(fill.place, head).await;
-        let shard = visit.fills().lock(fill.place.id);
+        cache.wait_for_room().await;
+        let slot = cache.slot_for(fill.address, head).await;
+        let shard = visit.fills().lock(fill.address.id);
         if !fill.is_revoked() && !fill.is_overtaken(slot) {
-            cache.store_head(slot, fill.place.id, head, inline);
+            cache.store_head(slot, fill.address.id, head, inline);
             // An answer to HEAD serves no GET, so it must not keep a body out.
             if head.has_body {
                 shard.overtake(fill, slot);

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use super::CARRY_ON;
 use super::feed::{Answer, Feed};
-use crate::cache::{ObjectId, Place, Version};
+use crate::cache::{ObjectAddress, ObjectId, Version};
 use crate::proxy::fault::{Fault, Setback};
 use crate::rules::Unstorable;
 
@@ -37,14 +37,14 @@ pub struct Shard {
 type LastRun = (Version, Range<u64>);
 
 pub struct Fill {
-    pub place: Place,
+    pub address: ObjectAddress,
     pub feed: Arc<Feed>,
     /// Set if other requests may wait for its answer.
     pub invitation: Option<Invitation>,
     /// Set by a purge of the object: the head must not be stored, nor shared with later requests.
     revoked: AtomicBool,
     /// The slots in which a fill that began later has stored its head.
-    overtaken: Mutex<Vec<Place>>,
+    overtaken: Mutex<Vec<ObjectAddress>>,
 }
 
 /// Which requests are likely to be served by the same answer.
@@ -73,7 +73,7 @@ impl Fill {
         self.revoked.load(Ordering::Acquire)
     }
 
-    pub fn is_overtaken(&self, slot: Place) -> bool {
+    pub fn is_overtaken(&self, slot: ObjectAddress) -> bool {
         self.overtaken.lock().contains(&slot)
     }
 }
@@ -108,26 +108,30 @@ impl FillTable {
 }
 
 impl Shard {
-    pub fn running(&self, place: Place) -> impl Iterator<Item = &Arc<Fill>> {
-        self.running.get(&place.id).into_iter().flatten().filter(move |fill| fill.place == place)
+    pub fn running(&self, address: ObjectAddress) -> impl Iterator<Item = &Arc<Fill>> {
+        self.running
+            .get(&address.id)
+            .into_iter()
+            .flatten()
+            .filter(move |fill| fill.address == address)
     }
 
     pub fn register(
         &mut self,
         table: &Arc<FillTable>,
-        place: Place,
+        address: ObjectAddress,
         feed: Arc<Feed>,
         invitation: Option<Invitation>,
     ) -> Registration {
         let (revoked, overtaken) = Default::default();
-        let fill = Arc::new(Fill { place, feed, invitation, revoked, overtaken });
-        self.running.entry(place.id).or_default().push(fill.clone());
+        let fill = Arc::new(Fill { address, feed, invitation, revoked, overtaken });
+        self.running.entry(address.id).or_default().push(fill.clone());
         Registration { table: table.clone(), fill }
     }
 
     /// Keeps the fills that began before `fill` from storing their older answers in `slot`.
-    pub fn overtake(&self, fill: &Fill, slot: Place) {
-        for earlier in self.running(fill.place).take_while(|other| !ptr::eq(&***other, fill)) {
+    pub fn overtake(&self, fill: &Fill, slot: ObjectAddress) {
+        for earlier in self.running(fill.address).take_while(|other| !ptr::eq(&***other, fill)) {
             if !earlier.is_overtaken(slot) {
                 earlier.overtaken.lock().push(slot);
             }
@@ -180,7 +184,7 @@ pub struct Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        let object = self.fill.place.id;
+        let object = self.fill.address.id;
         let mut shard = self.table.lock(object);
         if let Some(fills) = shard.running.get_mut(&object) {
             fills.retain(|fill| !Arc::ptr_eq(fill, &self.fill));

@@ -1,5 +1,5 @@
 use super::*;
-use crate::rules::{Standing, headers};
+use crate::rules::{Usability, headers};
 
 const NOON: &str = "Mon, 01 Jun 2026 12:00:00 GMT";
 const NOW: Timestamp = Timestamp(1_780_315_200_000);
@@ -166,13 +166,16 @@ fn must_understand_lifts_no_store_for_known_statuses() {
 #[test]
 fn no_cache_is_stored_and_always_revalidated() {
     let freshness = PLAIN.assess("Cache-Control: no-cache, max-age=60\nETag: \"a\"").unwrap();
-    assert_eq!(freshness.standing(NOW, &Wishes::default()), Standing::Stale);
+    assert_eq!(freshness.usability(NOW, &RequestDirectives::default()), Usability::Stale);
 }
 
 #[test]
 fn a_stale_window_makes_a_response_worth_storing_without_a_validator() {
     let freshness = PLAIN.assess("Cache-Control: max-age=0, stale-while-revalidate=9").unwrap();
-    assert_eq!(freshness.standing(NOW, &Wishes::default()), Standing::StaleWhileRevalidating);
+    assert_eq!(
+        freshness.usability(NOW, &RequestDirectives::default()),
+        Usability::StaleWhileRevalidating
+    );
 }
 
 #[test]
@@ -181,8 +184,9 @@ fn revalidation_directives_forbid_every_stale_use() {
     for directive in ["must-revalidate", "proxy-revalidate", "no-cache"] {
         let control = format!("max-age=1, stale-while-revalidate=9, stale-if-error=9, {directive}");
         let freshness = PLAIN.assess(&format!("Cache-Control: {control}\nETag: \"a\"")).unwrap();
-        let lenient = Wishes::parse(&headers("Cache-Control: max-stale, stale-if-error=9"), false);
-        assert_eq!(freshness.standing(later, &lenient), Standing::Stale);
+        let lenient =
+            RequestDirectives::parse(&headers("Cache-Control: max-stale, stale-if-error=9"), false);
+        assert_eq!(freshness.usability(later, &lenient), Usability::Stale);
         assert!(!freshness.serves_when_unreachable(later));
         assert!(!freshness.serves_on_error(later, StatusCode::BAD_GATEWAY, &lenient));
     }
@@ -194,6 +198,6 @@ fn nothing_outlives_a_presigned_url() {
     let case = Case { not_after: Some(end), ..PLAIN };
     let freshness = case.assess("Cache-Control: max-age=60, stale-while-revalidate=60").unwrap();
     assert_eq!(freshness.remaining(NOW), 10);
-    assert_eq!(freshness.standing(end, &Wishes::default()), Standing::Stale);
+    assert_eq!(freshness.usability(end, &RequestDirectives::default()), Usability::Stale);
     assert!(!freshness.serves_when_unreachable(end));
 }

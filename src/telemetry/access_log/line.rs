@@ -16,7 +16,7 @@ const SECRET_ENDINGS: [&str; 8] =
 /// The last second that a date with four digits of year can show.
 const LATEST: Duration = Duration::from_secs(253_402_300_799);
 
-pub struct Access<'a> {
+pub struct LogEntry<'a> {
     /// When the request arrived.
     pub time: SystemTime,
     pub client: IpAddr,
@@ -34,7 +34,7 @@ pub struct Access<'a> {
     pub user_agent: Option<&'a HeaderValue>,
 }
 
-impl Access<'_> {
+impl LogEntry<'_> {
     pub fn write(&self, format: LogFormat, line: &mut Vec<u8>) {
         // Writing to memory cannot fail.
         let _ = match format {

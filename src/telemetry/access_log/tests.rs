@@ -8,8 +8,8 @@ use super::*;
 
 const JSON: config::AccessLog = config::AccessLog { path: None, format: LogFormat::Json };
 
-fn access(target: &str) -> Access<'_> {
-    Access {
+fn access(target: &str) -> LogEntry<'_> {
+    LogEntry {
         time: UNIX_EPOCH + Duration::from_millis(784_111_777_250),
         client: [192, 0, 2, 1].into(),
         method: &Method::GET,
@@ -26,7 +26,7 @@ fn access(target: &str) -> Access<'_> {
     }
 }
 
-fn line(format: LogFormat, access: &Access) -> String {
+fn line(format: LogFormat, access: &LogEntry) -> String {
     let mut line = Vec::new();
     access.write(format, &mut line);
     String::from_utf8(line).unwrap()
@@ -35,7 +35,7 @@ fn line(format: LogFormat, access: &Access) -> String {
 #[test]
 fn request_text_stays_inside_its_field() {
     let agent = HeaderValue::from_bytes(b"a\"\\\t\xff\xe2\x80\xa8").unwrap();
-    let access = Access { user_agent: Some(&agent), host: "me:pw@a.example", ..access("/\"}\n") };
+    let access = LogEntry { user_agent: Some(&agent), host: "me:pw@a.example", ..access("/\"}\n") };
     let text = line(LogFormat::Json, &access);
     assert!(text.trim_end().bytes().all(|byte| byte.is_ascii_graphic()), "{text}");
     let expected = json!({
@@ -56,7 +56,7 @@ fn secrets_in_urls_are_masked() {
     let url = "/a?w=1&X-Amz-Credential=S&X-Amz-Security-Token=S&x-amz-%73ignature=S&sig=S=&h";
     let referer = HeaderValue::from_static(url);
     for format in [LogFormat::Json, LogFormat::Combined] {
-        let text = line(format, &Access { referer: Some(&referer), ..access(url) });
+        let text = line(format, &LogEntry { referer: Some(&referer), ..access(url) });
         assert_eq!(
             text.matches(&url.replace("=S=", "=S").replace("=S", "=***")).count(),
             2,

@@ -1,8 +1,8 @@
 use std::thread;
 
 use super::*;
+use crate::buffer::Buffer;
 use crate::config::Io;
-use crate::disk::buffer::Buffer;
 use crate::disk::rig::*;
 use crate::disk::{Array, DiskError, PAGE_SIZE, Placement, Run, Runs};
 

@@ -41,7 +41,7 @@ use tokio::sync::{Notify, SetOnce};
 pub use self::checkpoint::fuzz::entries;
 pub use self::plan::Plan;
 pub use self::worker::StoreWorker;
-pub use crate::disk::{Lender, NotDurable, Purge, Record, RecordKey, Scope};
+pub use crate::disk::{NotDurable, Purge, Record, RecordKey, Scope};
 
 use self::backlog::Backlog;
 use self::gate::Gate;
@@ -85,12 +85,12 @@ pub enum StoreError {
 
 /// Names one insertion of one record, before and after it reaches a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Ticket {
+pub struct EntryHandle {
     shard: u32,
     insertion: Insertion,
 }
 
-impl Ticket {
+impl EntryHandle {
     fn new(shard: usize, insertion: Insertion) -> Self {
         Self { shard: shard as u32, insertion }
     }
@@ -198,10 +198,6 @@ impl Store {
         StoreWorker::new(self.clone())
     }
 
-    pub fn lender(&self) -> Lender {
-        self.space.array.lender()
-    }
-
     /// The key for hashes, which lasts as long as the devices.
     pub fn secret(&self) -> [u8; 16] {
         self.secret
@@ -233,8 +229,8 @@ impl Store {
     }
 
     /// The highest stamp ever journalled.
-    pub fn latest_stamp(&self) -> u64 {
-        self.space.array.journal().latest_stamp()
+    pub fn latest_purge_sequence(&self) -> u64 {
+        self.space.array.journal().latest_purge_sequence()
     }
 
     /// Changes when purges were retired or folded.
@@ -270,7 +266,11 @@ impl Store {
         let mut backlog = Backlog::default();
         for (number, shard) in self.shards.iter().enumerate() {
             backlog.extend(
-                shard.waiting.lock().insertions().map(|insertion| Ticket::new(number, insertion)),
+                shard
+                    .waiting
+                    .lock()
+                    .insertions()
+                    .map(|insertion| EntryHandle::new(number, insertion)),
             );
         }
         if !backlog.is_empty() {
@@ -316,11 +316,11 @@ impl Store {
         Index::bytes(self.index.geometry()) + self.space.memory()
     }
 
-    fn shard(&self, ticket: Ticket) -> &Shard {
+    fn shard(&self, ticket: EntryHandle) -> &Shard {
         &self.shards[ticket.shard as usize]
     }
 
-    fn place(&self, ticket: Ticket) -> Option<Place> {
+    fn place(&self, ticket: EntryHandle) -> Option<Place> {
         self.shard(ticket).table.place(ticket.insertion)
     }
 }

@@ -16,6 +16,7 @@ mod hop;
 mod host;
 mod key;
 mod path;
+mod peer;
 mod presigned;
 mod query;
 
@@ -35,12 +36,12 @@ use self::hop::Hop;
 use self::host::Host;
 use self::key::Keys;
 use self::path::Path;
-use super::Peer;
+pub use self::peer::Peer;
 use crate::config::Config;
 use crate::rules::Timestamp;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Routed {
+pub struct RouteMatch {
     /// A position in [`Config::routes`].
     pub route: usize,
     /// Where the path starts in the key.
@@ -115,7 +116,7 @@ impl Router {
     }
 
     /// Finds the request's route and writes its key, which is the same for every method.
-    pub fn route(&self, request: &Parts, key: &mut Vec<u8>) -> Result<Routed, Refusal> {
+    pub fn route(&self, request: &Parts, key: &mut Vec<u8>) -> Result<RouteMatch, Refusal> {
         if request.method == Method::CONNECT {
             return Err(Refusal::TUNNEL);
         }
@@ -147,7 +148,7 @@ impl Router {
         if let Some(bucket) = &lane.bucket {
             bucket.allow(request, &key[target_at..query_at], &key[query_at..])?;
         }
-        Ok(Routed { route, target_at, not_after })
+        Ok(RouteMatch { route, target_at, not_after })
     }
 
     fn lanes_for(&self, host: Host) -> impl Iterator<Item = (usize, &Lane)> {
@@ -168,7 +169,7 @@ impl Router {
     /// The request to send to the origin. Its Range and conditions are still the client's.
     pub fn upstream(
         &self,
-        routed: &Routed,
+        routed: &RouteMatch,
         key: &[u8],
         request: &Parts,
         peer: &Peer,

@@ -8,7 +8,7 @@ use tokio::task::LocalSet;
 
 use super::shard::Locked;
 use super::space::DeviceSet;
-use super::{Record, RecordKey, Store, StoreWorker, Ticket};
+use super::{EntryHandle, Record, RecordKey, Store, StoreWorker};
 use crate::index::{Entry, Fingerprint, Place};
 
 /// Look-ups between two turns of the worker's writing.
@@ -140,7 +140,7 @@ impl Store {
     }
 
     /// Only the batched way feeds the shadow caches, so the comparison favours the lock.
-    fn record_hit(&self, worker: &StoreWorker, ticket: Ticket, recording: Recording) {
+    fn record_hit(&self, worker: &StoreWorker, ticket: EntryHandle, recording: Recording) {
         if recording == Recording::Batched {
             worker.touch(ticket);
         } else if let Some(mut shard) = self.shard(ticket).lock(self) {

@@ -6,6 +6,7 @@
 #![expect(unsafe_code, reason = "memory is mapped, aligned and lent here")]
 
 mod arena;
+mod free_map;
 mod heat;
 mod lender;
 mod mender;
@@ -15,13 +16,21 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Once, Weak};
 use std::{mem, slice};
 
+use parking_lot::Mutex;
+
 use self::arena::{Arena, HUGE_PAGE_SIZE};
+pub use self::free_map::{FreeMap, LONGEST_RUN};
 pub use self::lender::Lender;
-use super::PAGE_SIZE;
 use crate::telemetry::Counter;
+
+/// The unit of alignment for direct I/O, and of space on a device.
+pub const PAGE_SIZE: usize = 4096;
+
+/// The arena of the last pool made. A running proxy makes only one.
+static CURRENT: Mutex<Weak<Arena>> = Mutex::new(Weak::new());
 
 /// Beyond the configured memory: records in flight to the disks and to clients. It is a block each
 /// for 256 slow clients, which cost far more on the heap. Only what is needed is touched.
@@ -84,7 +93,9 @@ impl Pool {
     /// A pool for `memory` bytes of long-lived records. It reserves addresses, not memory.
     pub fn new(memory: u64) -> Self {
         let huge_page = HUGE_PAGE_SIZE as u64;
-        Self::with_arena(memory.saturating_add(HEADROOM) / huge_page * huge_page)
+        let pool = Self::with_arena(memory.saturating_add(HEADROOM) / huge_page * huge_page);
+        *CURRENT.lock() = pool.0.as_ref().map(Arc::downgrade).unwrap_or_default();
+        pool
     }
 
     fn with_arena(bytes: u64) -> Self {
@@ -99,11 +110,13 @@ impl Pool {
         let cached = CACHE.try_with(|cache| cache.borrow_mut().take(arena, pages));
         Buffer(Some(cached.ok().flatten().unwrap_or_else(|| arena.take(pages))))
     }
+}
 
+impl Lender {
     /// Where pages cannot be lent it copies them, and the log says why.
-    pub fn lender(&self, lent: Counter) -> Lender {
+    pub fn for_worker(lent: Counter) -> Self {
         static EXPLAINED: Once = Once::new();
-        let Some(arena) = self.0.clone() else { return Lender::default() };
+        let Some(arena) = CURRENT.lock().upgrade() else { return Lender::default() };
         Lender::new(arena, lent).unwrap_or_else(|cause| {
             EXPLAINED.call_once(|| tracing::info!(%cause, "hot bodies will be copied to sockets"));
             Lender::default()

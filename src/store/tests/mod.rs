@@ -136,7 +136,7 @@ impl Drop for Running {
 }
 
 impl Running {
-    fn put(&self, partition: usize, object: u64, length: usize) -> Option<Ticket> {
+    fn put(&self, partition: usize, object: u64, length: usize) -> Option<EntryHandle> {
         self.insert(partition, self.record(head(object), &[body(object, length)], b"head"))
     }
 
@@ -196,15 +196,15 @@ impl Running {
             .for_each(|ticket| self.touch(ticket));
     }
 
-    fn standing(&self, ticket: Ticket) -> u8 {
+    fn standing(&self, ticket: EntryHandle) -> u8 {
         let mut shard = self.store.shard(ticket).lock(&self.store).unwrap();
         shard.guarded.memory.unbounded_policy().standing(ticket.insertion.slot)
     }
 
-    async fn purge(&self, object: u64, stamp: u64) -> Result<(), NotDurable> {
+    async fn purge(&self, object: u64, sequence: u64) -> Result<(), NotDurable> {
         let hash = head(object).object as u64;
         self.remove_url(hash);
-        self.store.journal(Purge { scope: Scope::Url, hash, soft: false, stamp }).await
+        self.store.journal(Purge { scope: Scope::Url, hash, soft: false, sequence }).await
     }
 
     fn checkpoint_and_retire(&self) {

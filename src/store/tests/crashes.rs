@@ -33,7 +33,7 @@ impl World {
     }
 
     fn tick(&mut self, cache: &Running) -> u64 {
-        self.clock = self.clock.max(cache.store.latest_stamp()) + 1;
+        self.clock = self.clock.max(cache.store.latest_purge_sequence()) + 1;
         self.clock
     }
 
@@ -50,7 +50,7 @@ impl World {
             "wrong bytes"
         );
         let covers = |purge: &Purge| {
-            purge.stamp > fetched
+            purge.sequence > fetched
                 && (purge.scope == Scope::All || u128::from(purge.hash) == head(object).object)
         };
         if !cache.store.purges().iter().any(covers) {
@@ -72,11 +72,11 @@ impl World {
                 13..15 => tokio::task::yield_now().await,
                 15 => cache.settle().await,
                 16..19 => {
-                    let stamp = self.tick(cache);
-                    let is_durable = cache.purge(object, stamp).await.is_ok();
+                    let sequence = self.tick(cache);
+                    let is_durable = cache.purge(object, sequence).await.is_ok();
                     // No journal can keep a promise on nothing but a disk that lies.
                     if is_durable && (is_honest || !setup.fakes[0].has_crashed()) {
-                        self.purged.insert(object, stamp);
+                        self.purged.insert(object, sequence);
                     }
                 }
                 _ if random.bool() => cache.checkpoint_and_retire(),

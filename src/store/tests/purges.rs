@@ -18,7 +18,7 @@ fn a_purge_after_the_checkpoint_holds_even_once_it_is_retired() {
 
         let cache = setup.open();
         cache.checkpoint_and_retire();
-        assert_eq!((cache.store.purges(), cache.store.latest_stamp()), (vec![], 10));
+        assert_eq!((cache.store.purges(), cache.store.latest_purge_sequence()), (vec![], 10));
         assert_eq!((cache.hits(0..3).await, cache.find(0, &variant)), (2, None));
     });
 }
@@ -73,8 +73,13 @@ fn a_flood_of_url_purges_is_retired_and_never_folded() {
         let setup = Setup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..1, KIB).await;
-        let purge = |stamp| {
-            cache.store.journal(Purge { scope: Scope::Url, hash: stamp << 8, soft: false, stamp })
+        let purge = |sequence| {
+            cache.store.journal(Purge {
+                scope: Scope::Url,
+                hash: sequence << 8,
+                soft: false,
+                sequence,
+            })
         };
         let outcomes = futures_util::future::join_all((1..12_000).map(purge)).await;
         assert!(outcomes.iter().all(Result::is_ok));

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::backlog::Backlog;
-use super::{Store, Ticket};
+use super::{EntryHandle, Store};
 use crate::disk::{Device, Engine};
 
 /// The longest that a fill is held up for the devices. A healthy one makes room in milliseconds.
@@ -49,7 +49,7 @@ impl Writer {
     }
 
     /// The task runs behind those that are ready now, so what they insert joins the same batch.
-    pub fn queue(&self, tickets: impl Iterator<Item = Ticket>) {
+    pub fn queue(&self, tickets: impl Iterator<Item = EntryHandle>) {
         let mut backlog = self.backlog.borrow_mut();
         backlog.extend(tickets);
         if !backlog.is_empty() {

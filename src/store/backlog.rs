@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 
 use super::space::{self, Choices, DeviceSet};
-use super::{Store, Ticket};
+use super::{EntryHandle, Store};
 use crate::disk::{DeviceNumber, Placement};
 use crate::index::{Place, Places};
 
@@ -20,7 +20,7 @@ const MOST_EVICTIONS: u32 = 64;
 
 #[derive(Default)]
 pub struct Backlog {
-    tickets: VecDeque<Ticket>,
+    tickets: VecDeque<EntryHandle>,
     /// The devices that had no hole for the first record.
     tried: DeviceSet,
     evictions: u32,
@@ -30,7 +30,7 @@ pub struct Backlog {
 pub struct Batch {
     pub device: DeviceNumber,
     pub placements: Vec<Placement>,
-    tickets: Vec<Ticket>,
+    tickets: Vec<EntryHandle>,
 }
 
 impl Backlog {
@@ -38,7 +38,7 @@ impl Backlog {
         self.tickets.is_empty()
     }
 
-    pub fn extend(&mut self, tickets: impl Iterator<Item = Ticket>) {
+    pub fn extend(&mut self, tickets: impl Iterator<Item = EntryHandle>) {
         self.tickets.extend(tickets);
     }
 

@@ -12,7 +12,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 use super::shard::Locked;
-use super::{Store, Ticket};
+use super::{EntryHandle, Store};
 use crate::index::Insertion;
 
 /// Hits that share one taking of the lock. More would save little, and age them.
@@ -38,7 +38,7 @@ impl Hits {
     }
 
     #[inline]
-    pub fn note(&self, ticket: Ticket) {
+    pub fn note(&self, ticket: EntryHandle) {
         let buffer = &mut self.buffers.borrow_mut()[ticket.shard as usize];
         if buffer.len() < BUFFER {
             buffer.push(ticket.insertion);

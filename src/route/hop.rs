@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Version};
 use ipnet::IpNet;
 
 use super::classes::members;
-use crate::proxy::Peer;
+use super::peer::Peer;
 
 /// RFC 8586. Unlike Via, it changes no origin's behaviour and no intermediary removes it.
 pub static CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");

@@ -15,12 +15,12 @@ use std::sync::{Arc, OnceLock};
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use parking_lot::Mutex;
 
+use super::PAGE_SIZE;
+use super::free_map::FreeMap;
 use super::heat::Heat;
 use super::lender::SMALLEST_LOAN;
 use super::mender::Mender;
 use super::{Block, Home};
-use crate::disk::PAGE_SIZE;
-use crate::disk::free_map::FreeMap;
 
 /// From Linux 6.1. The libc crate has it only for glibc.
 const MADV_COLLAPSE: libc::c_int = 25;

@@ -11,9 +11,9 @@ use super::Refusal;
 use super::classes::{MediaClasses, encoding_class, members};
 use super::hop::{self, CDN_LOOP, Hop, X_FORWARDED_FOR};
 use super::host::Host;
+use super::peer::Peer;
 use super::presigned::version_4_part;
 use crate::config::{HeaderEdits, Origin, Route};
-use crate::proxy::Peer;
 
 type Values = SmallVec<[HeaderValue; 1]>;
 

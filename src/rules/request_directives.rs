@@ -8,7 +8,7 @@ use super::syntax::{Quoting, members};
 
 /// A request's Cache-Control and Pragma. Times are in seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Wishes {
+pub struct RequestDirectives {
     pub only_if_cached: bool,
     /// The response to this request must not be stored. One that is stored already may answer it.
     pub no_store: bool,
@@ -19,7 +19,7 @@ pub struct Wishes {
     pub(super) stale_if_error: u32,
 }
 
-impl Wishes {
+impl RequestDirectives {
     /// Without `may_force_origin`, wishes that would turn a hit into origin traffic are dropped.
     pub fn parse(request: &HeaderMap, may_force_origin: bool) -> Self {
         let mut wishes = Self::default();
@@ -61,20 +61,26 @@ mod tests {
     #[test]
     fn a_client_cannot_force_origin_traffic_unless_allowed() {
         for request in ["Cache-Control: no-cache, max-age=0, min-fresh=9", "Pragma: no-cache"] {
-            assert_eq!(Wishes::parse(&headers(request), false), Wishes::default());
-            assert!(Wishes::parse(&headers(request), true).no_cache);
+            assert_eq!(
+                RequestDirectives::parse(&headers(request), false),
+                RequestDirectives::default()
+            );
+            assert!(RequestDirectives::parse(&headers(request), true).no_cache);
         }
     }
 
     #[test]
     fn cache_control_silences_pragma() {
-        assert!(!Wishes::parse(&headers("Pragma: no-cache\nCache-Control: x"), true).no_cache);
+        assert!(
+            !RequestDirectives::parse(&headers("Pragma: no-cache\nCache-Control: x"), true)
+                .no_cache
+        );
     }
 
     #[test]
     fn wishes_that_spare_the_origin_always_count() {
         let request = headers("Cache-Control: Only-If-Cached, no-store, max-stale");
-        let wishes = Wishes::parse(&request, false);
+        let wishes = RequestDirectives::parse(&request, false);
         assert!(wishes.only_if_cached && wishes.no_store);
         assert_eq!(wishes.max_stale, u32::MAX);
     }

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::slots::{Memory, Slots};
 use super::space::{self, DeviceSet};
 use super::waiting::WaitingRoom;
-use super::{Store, Ticket};
+use super::{EntryHandle, Store};
 use crate::disk::{PAGE_SIZE, Record};
 use crate::index::{Entry, Fingerprint, Insertion, Place, Table};
 use crate::policy::{self, Budget, Cause, Entries, Event, Policy, Size, Slot};
@@ -202,9 +202,9 @@ impl<'a> Locked<'a> {
         self.total().weight < before
     }
 
-    pub fn take_due(&mut self) -> impl Iterator<Item = Ticket> {
+    pub fn take_due(&mut self) -> impl Iterator<Item = EntryHandle> {
         let number = self.number();
-        self.guarded.due.drain(..).map(move |insertion| Ticket::new(number, insertion))
+        self.guarded.due.drain(..).map(move |insertion| EntryHandle::new(number, insertion))
     }
 
     pub fn number(&self) -> usize {

@@ -8,7 +8,7 @@ use tokio::task::AbortHandle;
 
 use super::hits::Hits;
 use super::writer::Writer;
-use super::{Store, Ticket, space, url_heads};
+use super::{EntryHandle, Store, space, url_heads};
 use crate::disk::{Engine, ReadFault, Record, RecordKey};
 use crate::index::{Entry, Fingerprint, Place};
 
@@ -39,31 +39,31 @@ impl StoreWorker {
     }
 
     /// Takes no lock and does no I/O.
-    pub fn find(&self, partition: usize, key: &RecordKey) -> Option<Ticket> {
+    pub fn find(&self, partition: usize, key: &RecordKey) -> Option<EntryHandle> {
         let (store, fingerprint) = (&self.0.store, Fingerprint::of(key));
         let shard = store.partitions[partition].shard_of(fingerprint);
-        let ticket = Ticket::new(shard, store.shards[shard].table.find(fingerprint)?);
+        let ticket = EntryHandle::new(shard, store.shards[shard].table.find(fingerprint)?);
         let place = store.place(ticket)?;
         (place.is_waiting() || store.space.working().has(place.device())).then_some(ticket)
     }
 
     /// False once the record has been evicted, removed or replaced.
-    pub fn holds(&self, ticket: Ticket) -> bool {
+    pub fn holds(&self, ticket: EntryHandle) -> bool {
         self.0.store.place(ticket).is_some()
     }
 
     /// Whether the record is still only in RAM.
-    pub fn is_waiting(&self, ticket: Ticket) -> bool {
+    pub fn is_waiting(&self, ticket: EntryHandle) -> bool {
         self.0.store.place(ticket).is_some_and(Place::is_waiting)
     }
 
     /// Counts a hit. It never waits.
-    pub fn touch(&self, ticket: Ticket) {
+    pub fn touch(&self, ticket: EntryHandle) {
         self.0.hits.note(ticket);
     }
 
     /// The record, verified. Any fault is a miss.
-    pub async fn read(&self, ticket: Ticket, key: &RecordKey) -> Option<Record> {
+    pub async fn read(&self, ticket: EntryHandle, key: &RecordKey) -> Option<Record> {
         let (store, insertion) = (&*self.0.store, ticket.insertion);
         let shard = store.shard(ticket);
         let mut place = store.place(ticket)?;
@@ -93,7 +93,7 @@ impl StoreWorker {
 
     /// Stores a record in place of any with the same key, and counts one access. None when it is
     /// shed, or the store is read-only.
-    pub fn insert(&self, partition: usize, record: Record) -> Option<Ticket> {
+    pub fn insert(&self, partition: usize, record: Record) -> Option<EntryHandle> {
         let store = &*self.0.store;
         if !store.gate.is_open() || !record.is_storable() {
             return None;
@@ -112,7 +112,7 @@ impl StoreWorker {
         self.0.hits.apply(&mut shard);
         let insertion = shard.insert(fingerprint, record);
         self.0.writer.queue(shard.take_due());
-        insertion.map(|insertion| Ticket::new(number, insertion))
+        insertion.map(|insertion| EntryHandle::new(number, insertion))
     }
 
     /// Waits a little if the devices are behind with their writes.
@@ -153,7 +153,7 @@ impl StoreWorker {
 
     /// Reads pin nothing, so pages that were reused under one are a plain miss. Only if the index
     /// still points at them are they damaged.
-    fn drop_unreadable(&self, ticket: Ticket, place: Place, is_damage: bool) {
+    fn drop_unreadable(&self, ticket: EntryHandle, place: Place, is_damage: bool) {
         let store = &*self.0.store;
         let Some(mut shard) = store.shard(ticket).lock(store) else { return };
         if store.place(ticket) == Some(place) {

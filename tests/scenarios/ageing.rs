@@ -1,0 +1,1 @@
+//! What builds up over time: purges, dead content, revalidations and memory.

@@ -1,0 +1,1 @@
+//! Routes on which the origin judges each request.

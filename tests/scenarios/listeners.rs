@@ -1,0 +1,1 @@
+//! Client connections: the PROXY protocol, half-closed sockets and stalled streams.

@@ -1,0 +1,1 @@
+//! How origins are reached: queues, failover, hedges, redirects and Unix sockets.

@@ -1,0 +1,1 @@
+//! What a route matches, and what it does to requests and responses.

@@ -1,0 +1,1 @@
+//! Object stores and their clients: signatures, writes and listings.

@@ -1,0 +1,1 @@
+//! Origins that are slow, small or failing get less work, and clients notice least.
