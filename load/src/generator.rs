@@ -18,27 +18,27 @@ use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
 use rustix::io::Errno;
 
 use crate::object::Object;
-use crate::response::{Response, Verdict};
+use crate::response::{Outcome, Response};
 use crate::{Result, interrupt};
 
 /// How long after a run's end its last responses may take before the run fails.
-const GRACE: Duration = Duration::from_secs(30);
-/// Bounds how late an interruption or the end of the grace is noticed.
-const LONGEST_WAIT: Duration = Duration::from_millis(100);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
+/// The longest sleep, so that an interruption or a timeout is noticed soon.
+const MAX_WAIT: Duration = Duration::from_millis(100);
 /// The largest common body and its head, in one read.
 const READ_BUFFER: usize = 260 << 10;
 
 #[derive(Clone, Copy)]
-pub enum Pace {
+pub enum Schedule {
     /// Each connection sends its next request when the last is answered.
-    Closed,
+    ClosedLoop,
     /// Requests a second, evenly spaced, whatever the answers do.
-    Open(f64),
+    OpenLoop(f64),
 }
 
 #[derive(Default)]
-pub struct Tally {
-    /// Of whole responses, in rising order.
+pub struct Stats {
+    /// The latencies of complete responses, in rising order.
     latencies: Vec<Duration>,
     pub bytes: u64,
     pub failures: u64,
@@ -46,7 +46,7 @@ pub struct Tally {
     pub elapsed: Duration,
 }
 
-impl Tally {
+impl Stats {
     pub fn answered(&self) -> f64 {
         self.latencies.len() as f64
     }
@@ -73,15 +73,15 @@ pub struct Generator {
     port: u16,
     epoll: OwnedFd,
     connections: Vec<Connection>,
-    /// The longest unused first, so that all connections take part.
+    /// Idle connections, least recently used first, so that all connections take part.
     free: VecDeque<usize>,
     buffer: Vec<u8>,
 }
 
 struct Connection {
     stream: TcpStream,
-    /// With the time that its request was due.
-    awaited: Option<(Response, Instant)>,
+    /// The response that is expected, and the time at which its request was due.
+    in_flight: Option<(Response, Instant)>,
 }
 
 impl Generator {
@@ -90,7 +90,7 @@ impl Generator {
         let (free, buffer) = ((0..connections).collect(), vec![0; READ_BUFFER]);
         let mut generator = Self { port, epoll, connections: Vec::new(), free, buffer };
         for slot in 0..connections {
-            generator.connections.push(generator.dial(slot)?);
+            generator.connections.push(generator.open_connection(slot)?);
         }
         Ok(generator)
     }
@@ -98,7 +98,7 @@ impl Generator {
     /// Replaces the `count` connections that have been unused longest.
     pub fn reconnect(&mut self, count: usize) -> Result<()> {
         for &slot in self.free.iter().take(count) {
-            self.connections[slot] = self.dial(slot)?;
+            self.connections[slot] = self.open_connection(slot)?;
         }
         Ok(())
     }
@@ -107,31 +107,32 @@ impl Generator {
     pub fn run(
         &mut self,
         objects: impl Iterator<Item = Object>,
-        pace: Pace,
+        schedule: Schedule,
         limit: Duration,
-    ) -> Result<Tally> {
+    ) -> Result<Stats> {
         // The default lets every wait run 50 µs over.
         rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
         let mut objects = objects.peekable();
-        let (mut tally, mut sent) = (Tally::default(), 0.0);
+        let (mut stats, mut sent) = (Stats::default(), 0.0);
         let mut events = Vec::with_capacity(256);
         let started = Instant::now();
         loop {
             let now = Instant::now();
-            let due = match pace {
-                Pace::Closed => now,
-                Pace::Open(rate) => started + Duration::from_secs_f64(sent / rate),
+            let due = match schedule {
+                Schedule::ClosedLoop => now,
+                Schedule::OpenLoop(rate) => started + Duration::from_secs_f64(sent / rate),
             };
             let more = due - started < limit && objects.peek().is_some();
             if !more && self.free.len() == self.connections.len() {
                 break;
             }
-            if now - started > limit + GRACE {
-                return Err(
-                    format!("requests were still unanswered {GRACE:?} after the end").into()
-                );
+            if now - started > limit + DRAIN_TIMEOUT {
+                return Err(format!(
+                    "requests were still unanswered {DRAIN_TIMEOUT:?} after the end"
+                )
+                .into());
             }
-            let mut wait = LONGEST_WAIT;
+            let mut wait = MAX_WAIT;
             if more && !self.free.is_empty() {
                 wait = wait.min(due.saturating_duration_since(now));
             }
@@ -145,21 +146,21 @@ impl Generator {
             interrupt::check()?;
             self.wait(&mut events, wait)?;
             for event in events.drain(..) {
-                self.receive(event.data.u64() as usize, &mut tally)?;
+                self.receive(event.data.u64() as usize, &mut stats)?;
             }
         }
-        tally.elapsed = started.elapsed();
-        tally.latencies.sort_unstable();
-        Ok(tally)
+        stats.elapsed = started.elapsed();
+        stats.latencies.sort_unstable();
+        Ok(stats)
     }
 
-    fn dial(&self, slot: usize) -> Result<Connection> {
+    fn open_connection(&self, slot: usize) -> Result<Connection> {
         let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port))?;
         stream.set_nodelay(true)?;
         stream.set_nonblocking(true)?;
         let data = epoll::EventData::new_u64(slot as u64);
         epoll::add(&self.epoll, &stream, data, epoll::EventFlags::IN)?;
-        Ok(Connection { stream, awaited: None })
+        Ok(Connection { stream, in_flight: None })
     }
 
     fn send(&mut self, slot: usize, object: Object, due: Instant) {
@@ -167,14 +168,14 @@ impl Generator {
         let request = format!("GET {object} HTTP/1.1\r\nHost: 127.0.0.1:{}\r\n\r\n", self.port);
         // It fits the socket's empty buffer, so only a closed connection fails, as its read will.
         drop(connection.stream.write_all(request.as_bytes()));
-        connection.awaited = Some((Response::to(object), due));
+        connection.in_flight = Some((Response::to(object), due));
     }
 
     fn wait(&self, events: &mut Vec<epoll::Event>, time: Duration) -> Result<()> {
         let timeout = Timespec::try_from(time)?;
         let mut gather = |timeout| epoll::wait(&self.epoll, spare_capacity(events), Some(&timeout));
         // epoll alone rounds its timeout up to the millisecond, which would make a request late.
-        let woken = if time == LONGEST_WAIT {
+        let woken = if time == MAX_WAIT {
             gather(timeout)
         } else {
             poll(&mut [PollFd::new(&self.epoll, PollFlags::IN)], Some(&timeout))
@@ -186,31 +187,31 @@ impl Generator {
         }
     }
 
-    fn receive(&mut self, slot: usize, tally: &mut Tally) -> Result<()> {
+    fn receive(&mut self, slot: usize, stats: &mut Stats) -> Result<()> {
         let connection = &mut self.connections[slot];
-        let verdict = match (connection.stream.read(&mut self.buffer), &mut connection.awaited) {
-            (Err(error), _) if error.kind() == ErrorKind::WouldBlock => Verdict::Unfinished,
-            (Err(error), _) => Verdict::Failed(error.to_string()),
-            (Ok(0), _) => Verdict::Failed("the connection was closed".into()),
-            (Ok(_), None) => Verdict::Failed("bytes arrived unasked".into()),
+        let outcome = match (connection.stream.read(&mut self.buffer), &mut connection.in_flight) {
+            (Err(error), _) if error.kind() == ErrorKind::WouldBlock => Outcome::Incomplete,
+            (Err(error), _) => Outcome::Failed(error.to_string()),
+            (Ok(0), _) => Outcome::Failed("the connection was closed".into()),
+            (Ok(_), None) => Outcome::Failed("bytes arrived unasked".into()),
             (Ok(read), Some((response, _))) => response.take(&self.buffer[..read]),
         };
-        if verdict == Verdict::Unfinished {
+        if outcome == Outcome::Incomplete {
             return Ok(());
         }
-        let awaited = connection.awaited.take();
-        self.free.extend(awaited.is_some().then_some(slot));
-        match (verdict, awaited) {
-            (Verdict::Failed(why), _) => {
-                tally.fail(why);
-                self.connections[slot] = self.dial(slot)?;
+        let in_flight = connection.in_flight.take();
+        self.free.extend(in_flight.is_some().then_some(slot));
+        match (outcome, in_flight) {
+            (Outcome::Failed(why), _) => {
+                stats.fail(why);
+                self.connections[slot] = self.open_connection(slot)?;
             }
-            (Verdict::Corrupt, Some((response, _))) => {
+            (Outcome::Corrupt, Some((response, _))) => {
                 return Err(format!("{} came back with the wrong bytes", response.object).into());
             }
             (_, Some((response, due))) => {
-                tally.latencies.push(due.elapsed());
-                tally.bytes += response.object.size;
+                stats.latencies.push(due.elapsed());
+                stats.bytes += response.object.size;
             }
             (_, None) => {}
         }
@@ -222,15 +223,15 @@ impl Generator {
 mod tests {
     use super::*;
     use crate::origin::Origin;
-    use crate::workload::Set;
+    use crate::workload::ObjectSet;
 
     #[test]
     fn every_object_is_fetched_once_and_checked() {
         let origin = Origin::start().unwrap();
-        let set = Set { first: 0, count: 20, size: 600_000 };
+        let set = ObjectSet { first: 0, count: 20, size: 600_000 };
         let mut generator = Generator::connect(origin.port, 3).unwrap();
-        let tally = generator.run(set.once(), Pace::Closed, GRACE).unwrap();
-        assert_eq!((tally.answered(), tally.failures, tally.bytes), (20.0, 0, 12_000_000));
+        let stats = generator.run(set.once(), Schedule::ClosedLoop, DRAIN_TIMEOUT).unwrap();
+        assert_eq!((stats.answered(), stats.failures, stats.bytes), (20.0, 0, 12_000_000));
         assert_eq!((origin.requests(), origin.bytes()), (20, 12_000_000));
     }
 
@@ -239,20 +240,20 @@ mod tests {
         let origin = Origin::start().unwrap();
         let mut generator = Generator::connect(origin.port, 1).unwrap();
         let (objects, limit) =
-            (Set { first: 0, count: 1, size: 1 }.endless(), Duration::from_micros(50));
-        let tally = generator.run(objects, Pace::Open(1e6), limit).unwrap();
-        assert_eq!(tally.answered(), 50.0);
-        assert!(tally.latencies.iter().sum::<Duration>() > tally.elapsed, "the waits overlap");
+            (ObjectSet { first: 0, count: 1, size: 1 }.shuffled_cycle(), Duration::from_micros(50));
+        let stats = generator.run(objects, Schedule::OpenLoop(1e6), limit).unwrap();
+        assert_eq!(stats.answered(), 50.0);
+        assert!(stats.latencies.iter().sum::<Duration>() > stats.elapsed, "the waits overlap");
     }
 
     #[test]
     fn a_percentile_needs_a_slower_answer_beyond_it() {
         let latencies = (1..=1000).map(Duration::from_millis).collect();
-        let tally = Tally { latencies, ..Tally::default() };
+        let stats = Stats { latencies, ..Stats::default() };
         assert_eq!(
-            [50.0, 99.0, 99.9].map(|percent| tally.percentile(percent)),
+            [50.0, 99.0, 99.9].map(|percent| stats.percentile(percent)),
             [500.0, 990.0, 999.0]
         );
-        assert!(tally.percentile(99.99).is_nan());
+        assert!(stats.percentile(99.99).is_nan());
     }
 }

@@ -1,16 +1,16 @@
 //! Benchmarks tenure beside nginx, Varnish and Traffic Server, all on loopback.
 
-mod bench;
 mod experiments;
-mod field;
 mod generator;
+mod group;
+mod harness;
 mod interrupt;
 mod object;
 mod origin;
 mod process;
+mod proxies;
 mod report;
 mod response;
-mod sides;
 mod steal;
 mod workload;
 
@@ -20,10 +20,10 @@ use std::time::Instant;
 
 use clap::Parser;
 
-use bench::Bench;
 use experiments::{Experiment, Traffic};
-use sides::Product;
-use steal::Ticks;
+use harness::Harness;
+use proxies::Product;
+use steal::CpuTimes;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -72,21 +72,21 @@ fn main() -> ExitCode {
 fn run(arguments: Arguments) -> Result<()> {
     let Arguments { mut experiments, tenure, baseline, output, scale, skip, traffic } = arguments;
     if experiments.is_empty() {
-        experiments = Experiment::usual();
+        experiments = Experiment::defaults();
     }
     let tenure = tenure.map_or_else(build, Ok)?;
     interrupt::listen()?;
     std::fs::create_dir_all(&output).map_err(|error| format!("{}: {error}", output.display()))?;
-    let bench = Bench::new(tenure, baseline, output.canonicalize()?, scale, skip)?;
+    let harness = Harness::new(tenure, baseline, output.canonicalize()?, scale, skip)?;
     let mut failed = Vec::new();
     for experiment in experiments {
         let (name, started) = (experiment.name(), Instant::now());
-        let ticks = Ticks::now();
-        let mut table = experiment.run(&bench, &traffic)?;
-        if let Some(stolen) = ticks.and_then(|ticks| ticks.stolen_until(Ticks::now()?)) {
+        let times = CpuTimes::now();
+        let mut table = experiment.run(&harness, &traffic)?;
+        if let Some(stolen) = times.and_then(|times| times.stolen_until(CpuTimes::now()?)) {
             table.note(format!("The host withheld {stolen:.0} % of the CPU time that was wanted."));
         }
-        for failure in bench.failures().drain(..) {
+        for failure in harness.failures().drain(..) {
             table.note(format!("**Incomplete.** {failure}"));
             failed.push(name.clone());
         }

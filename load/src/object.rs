@@ -8,11 +8,11 @@ use std::sync::LazyLock;
 /// stay in the CPU's cache, which keeps checking cheap.
 const PERIOD: usize = 262_147;
 
-/// Every body is a walk round this ring, from a place that depends on the object.
-static RING: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    let mut ring = vec![0; PERIOD];
-    fastrand::Rng::with_seed(0).fill(&mut ring);
-    ring
+/// Every body repeats these bytes, starting at an offset that depends on the object.
+static PATTERN: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut pattern = vec![0; PERIOD];
+    fastrand::Rng::with_seed(0).fill(&mut pattern);
+    pattern
 });
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,13 +33,13 @@ impl Object {
         let mut at = (start + (span.start % PERIOD as u64) as usize) % PERIOD;
         let mut left = span.end - span.start;
         std::iter::from_fn(move || {
-            let piece = &RING[at..][..left.min((PERIOD - at) as u64) as usize];
+            let piece = &PATTERN[at..][..left.min((PERIOD - at) as u64) as usize];
             (at, left) = (0, left - piece.len() as u64);
             (!piece.is_empty()).then_some(piece)
         })
     }
 
-    pub fn holds(self, offset: u64, mut bytes: &[u8]) -> bool {
+    pub fn matches(self, offset: u64, mut bytes: &[u8]) -> bool {
         let end = offset + bytes.len() as u64;
         end <= self.size
             && self.content(offset..end).all(|piece| bytes.split_off(..piece.len()) == Some(piece))
@@ -61,10 +61,10 @@ mod tests {
     fn only_an_objects_own_bytes_at_their_own_offset_match() {
         let object = Object { key: 7, size: 1 << 20 };
         let mut body = object.content(0..object.size).collect::<Vec<_>>().concat();
-        assert!(object.holds(0, &body) && object.holds(300_000, &body[300_000..]));
-        assert!(!object.holds(0, &body[256 << 10..]));
-        assert!(!Object { key: 8, ..object }.holds(0, &body));
+        assert!(object.matches(0, &body) && object.matches(300_000, &body[300_000..]));
+        assert!(!object.matches(0, &body[256 << 10..]));
+        assert!(!Object { key: 8, ..object }.matches(0, &body));
         body[999_999] ^= 1;
-        assert!(!object.holds(0, &body));
+        assert!(!object.matches(0, &body));
     }
 }

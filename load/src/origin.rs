@@ -1,4 +1,4 @@
-//! The origin behind every proxy. It makes up any object it is asked for, and counts.
+//! The origin behind every proxy. It generates any object on request, and counts its traffic.
 
 use std::io::{self, BufRead, BufReader, IoSlice, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
@@ -9,7 +9,7 @@ use std::thread;
 
 use crate::object::Object;
 
-/// Every object carries it.
+/// The purge tag that every object carries.
 pub const TAG: &str = "catalogue";
 
 pub struct Origin {
@@ -92,7 +92,7 @@ fn serve(mut stream: &TcpStream, counts: &Counts) -> io::Result<()> {
     }
 }
 
-/// The one form that a cache uses to complete an object. Any other gets the whole.
+/// Parses `Range: bytes=FIRST-[LAST]`, the form that caches send. Other forms are ignored.
 fn range(request: &str, size: u64) -> Option<Range<u64>> {
     let spec = request.lines().find_map(|line| line.strip_prefix("range: bytes="))?;
     let (first, last) = spec.split_once('-')?;

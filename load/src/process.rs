@@ -1,4 +1,4 @@
-//! A server that we started, with its children: what it uses, and its end.
+//! A server process and its children: starting them, measuring their resources, and killing them.
 
 use std::fs::{self, File};
 use std::io;
@@ -30,10 +30,10 @@ impl Process {
         !matches!(self.0.try_wait(), Ok(None))
     }
 
-    /// Brings back any thread that has chosen CPUs of its own, as Traffic Server's do.
-    pub fn confine(&self, cpus: &CpuSet) {
-        for thread in self.family().into_iter().flat_map(threads) {
-            // A thread that has ended meanwhile needs no confining.
+    /// Pins every thread to `cpus`. Traffic Server's threads change their own affinity at start.
+    pub fn pin_threads(&self, cpus: &CpuSet) {
+        for thread in self.process_tree().into_iter().flat_map(threads) {
+            // A thread that has ended meanwhile needs no pinning.
             sched_setaffinity(Some(thread), cpus).ok();
         }
     }
@@ -44,7 +44,7 @@ impl Process {
             let clock = clock_getcpuclockid(nix::unistd::Pid::from_raw(pid.as_raw_pid()));
             clock.and_then(|clock| clock.now()).ok().map(Duration::from)
         };
-        self.family().into_iter().filter_map(spent).sum::<Duration>().as_secs_f64()
+        self.process_tree().into_iter().filter_map(spent).sum::<Duration>().as_secs_f64()
     }
 
     pub fn resident_bytes(&self) -> f64 {
@@ -58,27 +58,28 @@ impl Process {
 
     pub fn descriptors(&self) -> f64 {
         let open = |pid| fs::read_dir(format!("/proc/{pid}/fd")).map_or(0, Iterator::count);
-        self.family().into_iter().map(open).sum::<usize>() as f64
+        self.process_tree().into_iter().map(open).sum::<usize>() as f64
     }
 
     /// Not a number if the kernel does not offer the figure.
     fn sum(&self, file: &str, parse: impl Fn(&str) -> Option<u64>) -> f64 {
         let read = |pid| parse(&fs::read_to_string(format!("/proc/{pid}/{file}")).ok()?);
-        let figures = self.family().into_iter().filter_map(read);
+        let figures = self.process_tree().into_iter().filter_map(read);
         figures.reduce(|a, b| a + b).map_or(f64::NAN, |sum| sum as f64)
     }
 
-    fn family(&self) -> Vec<Pid> {
-        let mut family = vec![Pid::from_child(&self.0)];
+    fn process_tree(&self) -> Vec<Pid> {
+        let mut process_tree = vec![Pid::from_child(&self.0)];
         let mut next = 0;
-        while let Some(&pid) = family.get(next) {
+        while let Some(&pid) = process_tree.get(next) {
             for thread in threads(pid) {
                 let children = fs::read_to_string(format!("/proc/{pid}/task/{thread}/children"));
-                family.extend(children.unwrap_or_default().split_whitespace().filter_map(pid_in));
+                process_tree
+                    .extend(children.unwrap_or_default().split_whitespace().filter_map(pid_in));
             }
             next += 1;
         }
-        family
+        process_tree
     }
 }
 
@@ -86,7 +87,7 @@ impl Drop for Process {
     fn drop(&mut self) {
         // Once it has been waited for, its id may be somebody else's.
         if !self.has_ended() {
-            for pid in self.family() {
+            for pid in self.process_tree() {
                 kill_process(pid, Signal::KILL).ok();
             }
             self.0.wait().ok();
@@ -99,8 +100,8 @@ pub fn output(command: &mut Command) -> Result<String> {
     let output =
         command.stdin(Stdio::null()).output().map_err(|error| cannot_run(command, &error))?;
     if !output.status.success() {
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        return Err(format!("{} failed: {complaint}", command.get_program().display()).into());
+        let message = String::from_utf8_lossy(&output.stderr);
+        return Err(format!("{} failed: {message}", command.get_program().display()).into());
     }
     Ok(String::from_utf8(output.stdout)?)
 }

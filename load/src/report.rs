@@ -13,7 +13,7 @@ pub type Column = (&'static str, usize);
 pub enum Better {
     Higher,
     Lower,
-    /// The rows are samples, not rivals.
+    /// The rows are not compared.
     Neither,
 }
 
@@ -32,7 +32,7 @@ struct Case {
 }
 
 struct Row {
-    side: String,
+    proxy: String,
     /// The figures of each round, by column.
     rounds: Vec<Vec<f64>>,
 }
@@ -49,15 +49,15 @@ impl Table {
         Self { title, better, columns, cases: Vec::new(), notes: Vec::new() }
     }
 
-    /// Adds a round to the side's row, which shows the medians of its rounds.
-    pub fn add(&mut self, case: &str, side: &str, figures: &[f64]) {
+    /// Adds a round to the proxy's row, which shows the medians of its rounds.
+    pub fn add(&mut self, case: &str, proxy: &str, figures: &[f64]) {
         let new_case = || Case { name: case.to_owned(), rows: Vec::new() };
         let rows = &mut find_or_add(&mut self.cases, |known| known.name == case, new_case).rows;
         let new_row = || {
-            eprintln!("{case}: {side}");
-            Row { side: side.to_owned(), rounds: Vec::new() }
+            eprintln!("{case}: {proxy}");
+            Row { proxy: proxy.to_owned(), rounds: Vec::new() }
         };
-        find_or_add(rows, |known| known.side == side, new_row).rounds.push(figures.to_vec());
+        find_or_add(rows, |known| known.proxy == proxy, new_row).rounds.push(figures.to_vec());
     }
 
     pub fn note(&mut self, text: String) {
@@ -67,20 +67,20 @@ impl Table {
     pub fn markdown(&self) -> String {
         let compared = !matches!(self.better, Better::Neither);
         let mut headings: Vec<_> = self.columns.iter().map(|column| column.0).collect();
-        headings.extend(compared.then_some("Against the best above"));
+        headings.extend(compared.then_some("Lead over the best other"));
         let rule = " ---: |".repeat(headings.len());
         let headings = headings.join(" | ");
         let mut text =
-            format!("## {}\n\n| Case | Side | {headings} |\n| --- | --- |{rule}\n", self.title);
+            format!("## {}\n\n| Case | Proxy | {headings} |\n| --- | --- |{rule}\n", self.title);
         for case in &self.cases {
             for (position, row) in case.rows.iter().enumerate() {
-                let (side, columns) = (&row.side, self.columns.iter().enumerate());
+                let (proxy, columns) = (&row.proxy, self.columns.iter().enumerate());
                 let mut cells: Vec<_> =
                     columns.map(|(number, column)| figure(row.median(number), column.1)).collect();
                 let last = position + 1 == case.rows.len();
                 let lead = case.lead(self.better).filter(|_| last);
                 cells.extend(compared.then(|| lead.unwrap_or_default()));
-                text += &format!("| {} | {side} | {} |\n", case.name, cells.join(" | "));
+                text += &format!("| {} | {proxy} | {} |\n", case.name, cells.join(" | "));
             }
         }
         self.notes.iter().fold(text, |text, note| format!("{text}\n{note}\n"))
@@ -106,14 +106,14 @@ impl Table {
             let largest =
                 case.rows.iter().map(|row| row.median(0)).fold(f64::MIN_POSITIVE, f64::max);
             for row in &case.rows {
-                let (side, median) = (&row.side, row.median(0));
+                let (proxy, median) = (&row.proxy, row.median(0));
                 y += LINE_HEIGHT;
                 let width = (median / largest * BAR_WIDTH).max(0.0);
-                let colour = if side.starts_with("tenure") { "#1f6feb" } else { "#9aa4af" };
+                let colour = if proxy.starts_with("tenure") { "#1f6feb" } else { "#9aa4af" };
                 let (top, end, value) =
                     (y - 13, LABEL_WIDTH + width + 6.0, figure(median, decimals));
                 shapes += &format!(
-                    "<text x='24' y='{y}'>{side}</text>\
+                    "<text x='24' y='{y}'>{proxy}</text>\
                      <rect x='{LABEL_WIDTH}' y='{top}' width='{width:.1}' height='17' fill='{colour}'/>\
                      <text x='{end:.1}' y='{y}'>{value}</text>\n"
                 );
@@ -129,7 +129,7 @@ impl Table {
 }
 
 impl Case {
-    /// The last row against its closest rival, round by round: the median ratio, which is above one
+    /// The last row against the best other row, round by round: the median ratio, which is above one
     /// when the last row is the best, and the range of the middle half.
     fn lead(&self, better: Better) -> Option<String> {
         let (last, others) = self.rows.split_last()?;
@@ -147,7 +147,7 @@ impl Case {
     }
 }
 
-/// Of the values that could be measured.
+/// The three quartiles of the values that are finite.
 fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
     let mut values: Vec<_> = values.filter(|value| value.is_finite()).collect();
     values.sort_by(f64::total_cmp);
@@ -165,7 +165,7 @@ fn find_or_add<T>(
     }
 }
 
-/// With thousands separated. What could not be measured is a dash.
+/// Formats a number with thousands separators, or as a dash if it could not be measured.
 pub fn figure(value: f64, decimals: usize) -> String {
     if !value.is_finite() {
         return "-".into();
@@ -196,7 +196,7 @@ mod tests {
     }
 
     #[test]
-    fn sides_are_compared_within_each_round() {
+    fn proxies_are_compared_within_each_round() {
         let mut table = Table::new("Hits", Better::Higher, &[("rate", 0)]);
         for (theirs, ours) in [(10.0, 20.0), (40.0, 60.0), (30.0, 3.0), (5.0, 15.0), (20.0, 400.0)]
         {

@@ -3,9 +3,9 @@
 use crate::object::Object;
 
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
-    Unfinished,
-    Whole,
+pub enum Outcome {
+    Incomplete,
+    Complete,
     /// An error that the client could see.
     Failed(String),
     /// A success with other bytes than the origin's.
@@ -15,54 +15,54 @@ pub enum Verdict {
 pub struct Response {
     pub object: Object,
     /// A head that came in more than one piece.
-    gathered: Vec<u8>,
+    partial_head: Vec<u8>,
     /// Bytes of the body so far; `None` within the head.
     received: Option<u64>,
 }
 
 impl Response {
     pub fn to(object: Object) -> Self {
-        Self { object, gathered: Vec::new(), received: None }
+        Self { object, partial_head: Vec::new(), received: None }
     }
 
-    pub fn take(&mut self, bytes: &[u8]) -> Verdict {
+    pub fn take(&mut self, bytes: &[u8]) -> Outcome {
         if let Some(received) = self.received {
             return self.take_body(received, bytes);
         }
-        let mut gathered = std::mem::take(&mut self.gathered);
-        let bytes = if gathered.is_empty() {
+        let mut partial_head = std::mem::take(&mut self.partial_head);
+        let bytes = if partial_head.is_empty() {
             bytes
         } else {
-            gathered.extend_from_slice(bytes);
-            &gathered
+            partial_head.extend_from_slice(bytes);
+            &partial_head
         };
         let mut headers = [httparse::EMPTY_HEADER; 32];
         let mut head = httparse::Response::new(&mut headers);
         let body = match head.parse(bytes) {
             Ok(httparse::Status::Complete(length)) => &bytes[length..],
             Ok(httparse::Status::Partial) => {
-                self.gathered = bytes.to_vec();
-                return Verdict::Unfinished;
+                self.partial_head = bytes.to_vec();
+                return Outcome::Incomplete;
             }
-            Err(error) => return Verdict::Failed(error.to_string()),
+            Err(error) => return Outcome::Failed(error.to_string()),
         };
         if let Some(status) = head.code.filter(|&status| status != 200) {
-            return Verdict::Failed(format!("status {status}"));
+            return Outcome::Failed(format!("status {status}"));
         }
         let length = head.headers.iter().find(|h| h.name.eq_ignore_ascii_case("content-length"));
         match length.and_then(|header| str::from_utf8(header.value).ok()?.parse::<u64>().ok()) {
             Some(length) if length == self.object.size => self.take_body(0, body),
-            Some(_) => Verdict::Corrupt,
-            None => Verdict::Failed("no Content-Length".into()),
+            Some(_) => Outcome::Corrupt,
+            None => Outcome::Failed("no Content-Length".into()),
         }
     }
 
-    fn take_body(&mut self, before: u64, bytes: &[u8]) -> Verdict {
+    fn take_body(&mut self, before: u64, bytes: &[u8]) -> Outcome {
         let received = *self.received.insert(before + bytes.len() as u64);
-        match self.object.holds(before, bytes) {
-            false => Verdict::Corrupt,
-            true if received == self.object.size => Verdict::Whole,
-            true => Verdict::Unfinished,
+        match self.object.matches(before, bytes) {
+            false => Outcome::Corrupt,
+            true if received == self.object.size => Outcome::Complete,
+            true => Outcome::Incomplete,
         }
     }
 }
@@ -73,32 +73,32 @@ mod tests {
 
     const OBJECT: Object = Object { key: 1, size: 9 };
 
-    fn sound() -> Vec<u8> {
+    fn valid() -> Vec<u8> {
         let mut raw = b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n".to_vec();
         raw.extend(OBJECT.content(0..9).flatten());
         raw
     }
 
     #[test]
-    fn a_response_is_whole_at_its_last_byte_however_it_is_divided() {
-        for size in 1..sound().len() {
+    fn a_response_is_complete_at_its_last_byte_however_it_is_divided() {
+        for size in 1..valid().len() {
             let mut response = Response::to(OBJECT);
-            let mut verdicts: Vec<_> =
-                sound().chunks(size).map(|part| response.take(part)).collect();
-            assert_eq!(verdicts.pop(), Some(Verdict::Whole));
-            assert!(verdicts.iter().all(|verdict| *verdict == Verdict::Unfinished));
+            let mut outcomes: Vec<_> =
+                valid().chunks(size).map(|part| response.take(part)).collect();
+            assert_eq!(outcomes.pop(), Some(Outcome::Complete));
+            assert!(outcomes.iter().all(|outcome| *outcome == Outcome::Incomplete));
         }
     }
 
     #[test]
     fn other_bytes_are_corrupt_and_an_error_is_a_failure() {
-        let verdict = |raw: &[u8]| Response::to(OBJECT).take(raw);
-        assert_eq!(verdict(&[&sound()[..], b"!"].concat()), Verdict::Corrupt);
+        let outcome = |raw: &[u8]| Response::to(OBJECT).take(raw);
+        assert_eq!(outcome(&[&valid()[..], b"!"].concat()), Outcome::Corrupt);
         assert_eq!(
-            verdict(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n123456789"),
-            Verdict::Corrupt
+            outcome(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n123456789"),
+            Outcome::Corrupt
         );
-        assert_eq!(verdict(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"), Verdict::Corrupt);
-        assert_eq!(verdict(b"HTTP/1.1 502 No\r\n\r\n"), Verdict::Failed("status 502".into()));
+        assert_eq!(outcome(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"), Outcome::Corrupt);
+        assert_eq!(outcome(b"HTTP/1.1 502 No\r\n\r\n"), Outcome::Failed("status 502".into()));
     }
 }

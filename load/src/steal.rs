@@ -1,12 +1,12 @@
 //! The time for which a virtual machine's host kept its CPUs waiting, which distorts any figure.
 
 #[derive(Clone, Copy)]
-pub struct Ticks {
+pub struct CpuTimes {
     busy: f64,
     stolen: f64,
 }
 
-impl Ticks {
+impl CpuTimes {
     pub fn now() -> Option<Self> {
         Self::parse(&std::fs::read_to_string("/proc/stat").ok()?)
     }
@@ -31,10 +31,10 @@ mod tests {
 
     #[test]
     fn idle_time_does_not_dilute_what_was_stolen() {
-        let ticks = |fields| Ticks::parse(&format!("cpu  {fields} 0 0\ncpu0 1")).unwrap();
-        let start = ticks("10 0 10 500 7 0 0 40");
-        assert_eq!(start.stolen_until(ticks("30 1 15 9000 70 2 2 50")), Some(25.0));
-        assert_eq!(start.stolen_until(ticks("5000 0 10 500 7 0 0 41")), None);
+        let times = |fields| CpuTimes::parse(&format!("cpu  {fields} 0 0\ncpu0 1")).unwrap();
+        let start = times("10 0 10 500 7 0 0 40");
+        assert_eq!(start.stolen_until(times("30 1 15 9000 70 2 2 50")), Some(25.0));
+        assert_eq!(start.stolen_until(times("5000 0 10 500 7 0 0 41")), None);
         assert_eq!(start.stolen_until(start), None);
     }
 }

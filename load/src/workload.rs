@@ -1,4 +1,4 @@
-//! Which objects are asked for, in what order. All of it is seeded: every side sees the same.
+//! Which objects are asked for, in what order. All of it is seeded: every proxy gets the same.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::BufRead;
@@ -8,7 +8,7 @@ use fastrand::Rng;
 use crate::object::Object;
 use crate::{KIB, MIB, Result};
 
-/// Within the 0.7 to 1.0 usually found for web objects.
+/// Within the 0.7 to 1.0 popularly found for web objects.
 const ZIPF_EXPONENT: f64 = 0.9;
 /// Image sizes are log-normal: thumbnails are common, and a few photographs hold most bytes.
 const MEDIAN_IMAGE: f64 = 24.0 * KIB as f64;
@@ -18,13 +18,13 @@ pub const MEAN_IMAGE: u64 = 44 * KIB;
 
 /// Objects of one size with consecutive keys.
 #[derive(Clone, Copy)]
-pub struct Set {
+pub struct ObjectSet {
     pub first: u64,
     pub count: u64,
     pub size: u64,
 }
 
-impl Set {
+impl ObjectSet {
     /// Each object once, in the order of their keys.
     pub fn once(self) -> impl Iterator<Item = Object> {
         (self.first..self.first + self.count).map(move |key| Object { key, size: self.size })
@@ -36,9 +36,9 @@ impl Set {
         Self { first: self.first + start, count: end - start, ..self }
     }
 
-    /// Round after round in one scattered order. An object returns only after all the others, so
+    /// Repeats the set in one shuffled order. An object returns only after all the others, so
     /// neither read-ahead nor recency helps.
-    pub fn endless(self) -> impl Iterator<Item = Object> {
+    pub fn shuffled_cycle(self) -> impl Iterator<Item = Object> {
         let mut keys: Vec<_> = self.once().collect();
         Rng::with_seed(1).shuffle(&mut keys);
         (0..keys.len()).cycle().map(move |position| keys[position])
@@ -82,13 +82,13 @@ impl Pattern {
 
 /// Ends every `period` requests with `length` for images that are never asked for again.
 pub fn with_scans(
-    mut usual: impl Iterator<Item = Object>,
+    mut popular: impl Iterator<Item = Object>,
     period: u64,
     length: u64,
 ) -> impl Iterator<Item = Object> {
     (0..).map_while(move |position: u64| {
         let scanning = position % period >= period - length;
-        if scanning { Some(image(u64::MAX - position)) } else { usual.next() }
+        if scanning { Some(image(u64::MAX - position)) } else { popular.next() }
     })
 }
 
@@ -139,7 +139,7 @@ mod tests {
 
     #[test]
     fn the_parts_of_a_set_make_it_up() {
-        let set = Set { first: 7, count: 100, size: 1 };
+        let set = ObjectSet { first: 7, count: 100, size: 1 };
         assert!((0..9).flat_map(|number| set.part(number, 9).once()).eq(set.once()));
     }
 

@@ -8,32 +8,32 @@ use std::time::Duration;
 
 use rustix::fs::{SeekFrom, seek};
 
-use crate::bench::Bench;
-use crate::field::{Field, LONG_ROUNDS};
+use crate::group::{LONG_ROUNDS, ProxyGroup};
+use crate::harness::Harness;
+use crate::proxies::ProxyKind::Tenure;
+use crate::proxies::Settings;
 use crate::report::{Better, Table};
-use crate::sides::Settings;
-use crate::sides::Side::Tenure;
-use crate::workload::Set;
+use crate::workload::ObjectSet;
 use crate::{MIB, Result, process};
 
-pub fn run(bench: &Bench) -> Result<Table> {
+pub fn run(harness: &Harness) -> Result<Table> {
     let mut table = Table::new("One large download", Better::Higher, &[("MiB/s", 0)]);
-    let set = Set { first: 0, count: 1, size: bench.count(1024) * MIB };
+    let set = ObjectSet { first: 0, count: 1, size: harness.count(1024) * MIB };
     let case = format!("{} MiB", set.size / MIB);
-    let mut field = Field::of(bench, &[Tenure], Settings::on_ssd(2 * set.size))?;
-    field.each(|proxy| bench.store(proxy, set))?;
-    field.rounds(LONG_ROUNDS, |proxy, _| {
-        let run = bench.hits(proxy, set.once(), Duration::from_secs(60))?;
+    let mut group = ProxyGroup::of(harness, &[Tenure], Settings::on_ssd(2 * set.size))?;
+    group.for_each(|proxy| harness.warm(proxy, set))?;
+    group.rounds(LONG_ROUNDS, |proxy, _| {
+        let run = harness.run_hits(proxy, set.once(), Duration::from_secs(60))?;
         let files = proxy.cache_files();
         let file = files.iter().find(|file| file.ends_with("tenure.dat")).ok_or("no cache file")?;
         for depth in [1, 16] {
             table.add(
                 &case,
                 &format!("fio, depth {depth}"),
-                &[fio(file, depth, bench.seconds(1.0))?],
+                &[fio(file, depth, harness.seconds(1.0))?],
             );
         }
-        table.add(&case, &proxy.name, &[run.tally.rate() * (set.size / MIB) as f64]);
+        table.add(&case, &proxy.name, &[run.stats.rate() * (set.size / MIB) as f64]);
         Ok(())
     })?;
     Ok(table)

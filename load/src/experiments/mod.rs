@@ -11,7 +11,7 @@ use clap::ValueEnum;
 pub use traffic::Traffic;
 
 use crate::Result;
-use crate::bench::Bench;
+use crate::harness::Harness;
 use crate::report::Table;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -45,29 +45,33 @@ pub enum Experiment {
 }
 
 impl Experiment {
-    pub fn usual() -> Vec<Self> {
-        Self::value_variants().iter().copied().filter(|&each| each != Self::Soak).collect()
+    pub fn defaults() -> Vec<Self> {
+        Self::value_variants()
+            .iter()
+            .copied()
+            .filter(|&experiment| experiment != Self::Soak)
+            .collect()
     }
 
     pub fn name(self) -> String {
         self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 
-    pub fn run(self, bench: &Bench, options: &Traffic) -> Result<Table> {
+    pub fn run(self, harness: &Harness, options: &Traffic) -> Result<Table> {
         match self {
-            Self::Ram => speed::ram(bench),
-            Self::Ssd => speed::ssd(bench),
-            Self::Tail => speed::tail(bench),
-            Self::HitRatio => traffic::hit_ratio(bench),
-            Self::Traffic => traffic::latency(bench, options),
-            Self::Download => download::run(bench),
-            Self::Tls => tls::run(bench),
-            Self::Engines => speed::engines(bench),
-            Self::Workers => speed::workers(bench),
-            Self::Entries => growth::entries(bench),
-            Self::Idle => growth::idle(bench),
-            Self::Purges => growth::purges(bench),
-            Self::Soak => traffic::soak(bench, options),
+            Self::Ram => speed::ram(harness),
+            Self::Ssd => speed::ssd(harness),
+            Self::Tail => speed::tail(harness),
+            Self::HitRatio => traffic::hit_ratio(harness),
+            Self::Traffic => traffic::latency(harness, options),
+            Self::Download => download::run(harness),
+            Self::Tls => tls::run(harness),
+            Self::Engines => speed::engines(harness),
+            Self::Workers => speed::workers(harness),
+            Self::Entries => growth::entries(harness),
+            Self::Idle => growth::idle(harness),
+            Self::Purges => growth::purges(harness),
+            Self::Soak => traffic::soak(harness, options),
         }
     }
 }

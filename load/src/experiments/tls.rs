@@ -3,28 +3,28 @@
 use std::process::Command;
 
 use super::speed::RAM_4K;
-use crate::bench::{Bench, CONNECTIONS, SPEED};
-use crate::field::{Field, LONG_ROUNDS};
+use crate::group::{LONG_ROUNDS, ProxyGroup};
+use crate::harness::{CONNECTIONS, Harness, SPEED_COLUMNS};
+use crate::proxies::ProxyKind::{Nginx, Tenure};
+use crate::proxies::{Proxy, Settings, Tuning};
 use crate::report::{Better, Table};
-use crate::sides::Side::{Nginx, Tenure};
-use crate::sides::{Proxy, Settings, Tuning};
-use crate::workload::Set;
+use crate::workload::ObjectSet;
 use crate::{KIB, Result, process};
 
 const PROTOCOLS: [(&str, &str); 2] =
     [("HTTP/1.1", "--h1"), ("HTTP/2", "--max-concurrent-streams=8")];
 
-pub fn run(bench: &Bench) -> Result<Table> {
-    let mut table = Table::new("RAM hits over TLS 1.3", Better::Higher, &SPEED);
-    let sides = [Nginx(Tuning::OpenFiles), Tenure];
-    let mut field = Field::of(bench, &sides, Settings { tls: true, ..Settings::IN_RAM })?;
+pub fn run(harness: &Harness) -> Result<Table> {
+    let mut table = Table::new("RAM hits over TLS 1.3", Better::Higher, &SPEED_COLUMNS);
+    let kinds = [Nginx(Tuning::OpenFiles), Tenure];
+    let mut group = ProxyGroup::of(harness, &kinds, Settings { tls: true, ..Settings::IN_RAM })?;
     for (size, requests) in [(4 * KIB, 50_000), (64 * KIB, 12_000)] {
         let (set, requests) =
-            (Set { size, ..RAM_4K }, bench.count(requests).max(CONNECTIONS as u64));
-        field.each(|proxy| bench.store(proxy, set))?;
+            (ObjectSet { size, ..RAM_4K }, harness.count(requests).max(CONNECTIONS as u64));
+        group.for_each(|proxy| harness.warm(proxy, set))?;
         for (protocol, option) in PROTOCOLS {
-            field.rounds(LONG_ROUNDS, |proxy, _| {
-                let figures = h2load(bench, proxy, set, option, requests)?;
+            group.rounds(LONG_ROUNDS, |proxy, _| {
+                let figures = h2load(harness, proxy, set, option, requests)?;
                 table.add(&format!("{} KiB, {protocol}", size / KIB), &proxy.name, &figures);
                 Ok(())
             })?;
@@ -34,7 +34,13 @@ pub fn run(bench: &Bench) -> Result<Table> {
 }
 
 /// h2load keeps no bodies, so only their status and total length are checked.
-fn h2load(bench: &Bench, proxy: &Proxy, set: Set, option: &str, requests: u64) -> Result<[f64; 2]> {
+fn h2load(
+    harness: &Harness,
+    proxy: &Proxy,
+    set: ObjectSet,
+    option: &str,
+    requests: u64,
+) -> Result<[f64; 2]> {
     let mut command = Command::new("h2load");
     command.args([
         option,
@@ -44,7 +50,7 @@ fn h2load(bench: &Bench, proxy: &Proxy, set: Set, option: &str, requests: u64) -
     command.args([format!("--requests={requests}"), format!("--clients={CONNECTIONS}")]);
     command
         .args(set.once().map(|object| format!("https://127.0.0.1:{}{object}", proxy.ports.secure)));
-    let (cpu, misses) = (proxy.process.cpu_seconds(), bench.origin.requests());
+    let (cpu, misses) = (proxy.process.cpu_seconds(), harness.origin.requests());
     let report = process::output(&mut command)?;
     let cpu = proxy.process.cpu_seconds() - cpu;
 
@@ -57,7 +63,7 @@ fn h2load(bench: &Bench, proxy: &Proxy, set: Set, option: &str, requests: u64) -
     if let Some(missing) = expected.iter().find(|words| !report.contains(*words)) {
         return Err(format!("h2load did not report {missing:?}:\n{report}").into());
     }
-    if bench.origin.requests() - misses > requests / 100 {
+    if harness.origin.requests() - misses > requests / 100 {
         return Err("the requests over TLS reached the origin".into());
     }
     let rate =

@@ -6,17 +6,17 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::bench::{Bench, CONNECTIONS};
-use crate::field::{Field, LONG_ROUNDS};
-use crate::generator::{Generator, Pace};
+use crate::generator::{Generator, Schedule};
+use crate::group::{LONG_ROUNDS, ProxyGroup};
+use crate::harness::{CONNECTIONS, Harness};
 use crate::object::Object;
+use crate::proxies::ProxyKind::{self, Nginx, Tenure, TrafficServer, Varnish};
+use crate::proxies::{Settings, Tuning};
 use crate::report::{Better, Table, figure};
-use crate::sides::Side::{self, Nginx, Tenure, TrafficServer, Varnish};
-use crate::sides::{Settings, Tuning};
 use crate::workload::{self, MEAN_IMAGE, Pattern};
 use crate::{MIB, Result, positive};
 
-const SIDES: [Side; 4] = [Nginx(Tuning::Bounded), Varnish, TrafficServer, Tenure];
+const PROXIES: [ProxyKind; 4] = [Nginx(Tuning::Bounded), Varnish, TrafficServer, Tenure];
 
 #[derive(clap::Args)]
 pub struct Traffic {
@@ -51,8 +51,12 @@ impl Traffic {
         Ok(Box::new(objects.into_iter().cycle()))
     }
 
-    fn pace(&self, usual_rate: f64) -> Pace {
-        if self.closed { Pace::Closed } else { Pace::Open(self.rate.unwrap_or(usual_rate)) }
+    fn schedule(&self, default_rate: f64) -> Schedule {
+        if self.closed {
+            Schedule::ClosedLoop
+        } else {
+            Schedule::OpenLoop(self.rate.unwrap_or(default_rate))
+        }
     }
 
     fn settings(&self) -> Settings {
@@ -60,7 +64,7 @@ impl Traffic {
     }
 }
 
-pub fn latency(bench: &Bench, traffic: &Traffic) -> Result<Table> {
+pub fn latency(harness: &Harness, traffic: &Traffic) -> Result<Table> {
     let columns = [
         ("p99, ms", 2),
         ("p50, ms", 2),
@@ -72,25 +76,25 @@ pub fn latency(bench: &Bench, traffic: &Traffic) -> Result<Table> {
     ];
     let mut table = Table::new("Latency under image traffic", Better::Lower, &columns);
     let case = if traffic.closed { "Closed loop" } else { "Open loop" };
-    let mut field = Field::of(bench, &SIDES, traffic.settings())?;
-    let objects = bench.wanted(&SIDES).map(|_| traffic.objects());
+    let mut group = ProxyGroup::of(harness, &PROXIES, traffic.settings())?;
+    let objects = harness.selected(&PROXIES).map(|_| traffic.objects());
     let mut objects = objects.collect::<Result<Vec<_>>>()?;
-    field.each(|proxy| {
-        let warming = objects[proxy.position].by_ref().take(bench.count(20_000) as usize);
-        bench.pass(proxy, 16, warming).map(drop)
+    group.for_each(|proxy| {
+        let warming = objects[proxy.position].by_ref().take(harness.count(20_000) as usize);
+        harness.request_all(proxy, 16, warming).map(drop)
     })?;
-    field.rounds(LONG_ROUNDS, |proxy, _| {
-        let (objects, pace) = (&mut objects[proxy.position], traffic.pace(3000.0));
-        let run = bench.drive(proxy, CONNECTIONS, objects, pace, bench.seconds(3.5))?;
-        let mut figures = [99.0, 50.0, 99.9, 99.99].map(|p| run.tally.percentile(p)).to_vec();
-        figures.extend([run.hit_percent(), run.tally.rate(), run.per_cpu_second()]);
+    group.rounds(LONG_ROUNDS, |proxy, _| {
+        let (objects, schedule) = (&mut objects[proxy.position], traffic.schedule(3000.0));
+        let run = harness.run_load(proxy, CONNECTIONS, objects, schedule, harness.seconds(3.5))?;
+        let mut figures = [99.0, 50.0, 99.9, 99.99].map(|p| run.stats.percentile(p)).to_vec();
+        figures.extend([run.hit_percent(), run.stats.rate(), run.per_cpu_second()]);
         table.add(case, &proxy.name, &figures);
         Ok(())
     })?;
     Ok(table)
 }
 
-pub fn hit_ratio(bench: &Bench) -> Result<Table> {
+pub fn hit_ratio(harness: &Harness) -> Result<Table> {
     let columns = [
         ("Hits, %", 1),
         ("Byte hits, %", 1),
@@ -103,23 +107,23 @@ pub fn hit_ratio(bench: &Bench) -> Result<Table> {
     let settings = Settings {
         object: MEAN_IMAGE,
         memory: 16 * MIB,
-        ..Settings::on_ssd(bench.count(256) * MIB)
+        ..Settings::on_ssd(harness.count(256) * MIB)
     };
     let mebibytes = |bytes: f64| bytes / MIB as f64;
-    Field::of(bench, &SIDES, settings)?.each(|proxy| {
-        let popular = Pattern::Zipf.images(bench.count(60_000));
-        let mut objects = workload::with_scans(popular, bench.count(15_000), bench.count(3000));
-        bench.pass(proxy, 8, objects.by_ref().take(bench.count(30_000) as usize))?;
+    ProxyGroup::of(harness, &PROXIES, settings)?.for_each(|proxy| {
+        let popular = Pattern::Zipf.images(harness.count(60_000));
+        let mut objects = workload::with_scans(popular, harness.count(15_000), harness.count(3000));
+        harness.request_all(proxy, 8, objects.by_ref().take(harness.count(30_000) as usize))?;
         // Pages that are already dirty would not be counted again.
         proxy.flush()?;
-        let before = (bench.origin.bytes(), proxy.process.written_bytes());
-        let run = bench.pass(proxy, 8, objects.take(bench.count(60_000) as usize))?;
-        let fetched = (bench.origin.bytes() - before.0) as f64;
+        let before = (harness.origin.bytes(), proxy.process.written_bytes());
+        let run = harness.request_all(proxy, 8, objects.take(harness.count(60_000) as usize))?;
+        let fetched = (harness.origin.bytes() - before.0) as f64;
         let written = proxy.process.written_bytes() - before.1;
         let files = proxy.cache_files();
         let used: u64 =
             files.iter().flat_map(std::fs::metadata).map(|file| file.blocks() * 512).sum();
-        let mut figures = vec![run.hit_percent(), 100.0 * (1.0 - fetched / run.tally.bytes as f64)];
+        let mut figures = vec![run.hit_percent(), 100.0 * (1.0 - fetched / run.stats.bytes as f64)];
         figures.extend([fetched, written, used as f64].map(mebibytes));
         table.add("Zipf with scans", &proxy.name, &figures);
         Ok(())
@@ -128,7 +132,7 @@ pub fn hit_ratio(bench: &Bench) -> Result<Table> {
 }
 
 /// Between samples a tenth of the connections are replaced and some images are purged.
-pub fn soak(bench: &Bench, traffic: &Traffic) -> Result<Table> {
+pub fn soak(harness: &Harness, traffic: &Traffic) -> Result<Table> {
     const SAMPLES: u32 = 20;
     let columns = [
         ("Resident, MiB", 1),
@@ -140,33 +144,34 @@ pub fn soak(bench: &Bench, traffic: &Traffic) -> Result<Table> {
         ("CPU, % of a core", 1),
     ];
     let mut table = Table::new("Soak", Better::Neither, &columns);
-    let connections = bench.count(5000) as usize;
+    let connections = harness.count(5000) as usize;
     let case = format!("{} connections", figure(connections as f64, 0));
     let interval = Duration::from_secs_f64(traffic.minutes * 60.0) / SAMPLES;
-    Field::of(bench, &[Tenure], traffic.settings())?.each(|proxy| {
+    ProxyGroup::of(harness, &[Tenure], traffic.settings())?.for_each(|proxy| {
         let mut objects = traffic.objects()?;
         let mut generator = Generator::connect(proxy.ports.plain, connections)?;
         // A proxy rightly closes a connection that waits too long before its first request.
         let first_requests = objects.by_ref().take(connections);
-        let opening = generator.run(first_requests, Pace::Open(1000.0), bench.seconds(10.0))?;
+        let opening =
+            generator.run(first_requests, Schedule::OpenLoop(1000.0), harness.seconds(10.0))?;
         if let Some(failure) = opening.first_failure {
             return Err(failure.into());
         }
         for sample in 1..=SAMPLES {
-            let (cpu, misses) = (proxy.process.cpu_seconds(), bench.origin.requests());
-            let tally = generator.run(&mut objects, traffic.pace(200.0), interval)?;
+            let (cpu, misses) = (proxy.process.cpu_seconds(), harness.origin.requests());
+            let stats = generator.run(&mut objects, traffic.schedule(200.0), interval)?;
             let figures = [
                 proxy.process.resident_bytes() / MIB as f64,
                 proxy.process.descriptors(),
-                tally.answered(),
-                tally.failures as f64,
-                100.0 * (1.0 - (bench.origin.requests() - misses) as f64 / tally.answered()),
-                tally.percentile(99.0),
-                100.0 * (proxy.process.cpu_seconds() - cpu) / tally.elapsed.as_secs_f64(),
+                stats.answered(),
+                stats.failures as f64,
+                100.0 * (1.0 - (harness.origin.requests() - misses) as f64 / stats.answered()),
+                stats.percentile(99.0),
+                100.0 * (proxy.process.cpu_seconds() - cpu) / stats.elapsed.as_secs_f64(),
             ];
-            let side = format!("{} after {} s", proxy.name, (interval * sample).as_secs());
-            table.add(&case, &side, &figures);
-            if let Some(failure) = tally.first_failure {
+            let row = format!("{} after {} s", proxy.name, (interval * sample).as_secs());
+            table.add(&case, &row, &figures);
+            if let Some(failure) = stats.first_failure {
                 table.note(format!("The first failure in sample {sample}: {failure}."));
             }
             generator.reconnect(connections / 10)?;

@@ -2,24 +2,24 @@
 
 use std::process::Command;
 
-use super::{Settings, Site, daemon};
+use super::{Settings, Setup, daemon};
 use crate::Result;
 
-pub fn command(site: &Site) -> Result<Command> {
-    let Settings { disk, memory, workers, .. } = site.settings;
+pub fn command(setup: &Setup) -> Result<Command> {
+    let Settings { disk, memory, workers, .. } = setup.settings;
     // An object's place in the LRU list moves only every two seconds by default. That is faster,
     // but it loses hits in a cache that turns over within seconds.
     let (storage, lru_interval) = if memory >= disk {
         (format!("malloc,{memory}"), 2)
     } else {
-        (format!("file,{},{disk}", site.cache.join("varnish.dat").display()), 0)
+        (format!("file,{},{disk}", setup.cache.join("varnish.dat").display()), 0)
     };
     let mut command = daemon("varnishd");
     command.args(["-F", "-j", "none", "-T", "none", "-s", &storage]);
-    command.args(["-a", &format!("127.0.0.1:{}", site.ports.plain)]);
-    command.args(["-b", &format!("127.0.0.1:{}", site.origin)]);
+    command.args(["-a", &format!("127.0.0.1:{}", setup.ports.plain)]);
+    command.args(["-b", &format!("127.0.0.1:{}", setup.origin)]);
     // It loads its compiled rules from here, and /dev/shm often forbids that.
-    command.arg("-n").arg(site.folder.join("varnish"));
+    command.arg("-n").arg(setup.folder.join("varnish"));
     for parameter in [
         &format!("thread_pools={workers}"),
         "thread_pool_min=200",

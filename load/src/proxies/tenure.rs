@@ -3,13 +3,13 @@
 use std::path::Path;
 use std::process::Command;
 
-use super::{Ports, Settings, Site};
+use super::{Ports, Settings, Setup};
 use crate::{KIB, Result};
 
-pub fn command(site: &Site, binary: &Path) -> Result<Command> {
-    let Site { shared_memory, origin, .. } = site;
-    let Ports { plain, secure, admin } = site.ports;
-    let Settings { disk, memory, object, workers, io, tls } = site.settings;
+pub fn command(setup: &Setup, binary: &Path) -> Result<Command> {
+    let Setup { shared_memory, origin, .. } = setup;
+    let Ports { plain, secure, admin } = setup.ports;
+    let Settings { disk, memory, object, workers, io, tls } = setup.settings;
     let [disk, memory, object] = [disk, memory, object].map(|bytes| bytes / KIB);
     let mut listen = format!("  - 127.0.0.1:{plain}\n");
     if tls {
@@ -34,6 +34,6 @@ routes:
 "
     );
     let mut command = Command::new(binary);
-    command.args(["serve", "--config"]).arg(site.write("tenure.yaml", &yaml)?);
+    command.args(["serve", "--config"]).arg(setup.write("tenure.yaml", &yaml)?);
     Ok(command)
 }

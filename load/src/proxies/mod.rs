@@ -17,12 +17,12 @@ use tempfile::TempDir;
 
 pub use nginx::Tuning;
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 use crate::object::Object;
 use crate::process::{self, Process};
 use crate::{KIB, MIB, Result, interrupt};
 
-const START_LIMIT: Duration = Duration::from_secs(60);
+const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Product {
@@ -33,7 +33,7 @@ pub enum Product {
 }
 
 #[derive(Clone)]
-pub enum Side {
+pub enum ProxyKind {
     Tenure,
     /// Another build of it.
     Baseline(PathBuf),
@@ -42,7 +42,7 @@ pub enum Side {
     TrafficServer,
 }
 
-impl Side {
+impl ProxyKind {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Tenure => "tenure",
@@ -63,7 +63,7 @@ impl Side {
     }
 }
 
-/// What every side is given, as far as it has the setting.
+/// Settings that every proxy gets, as far as it supports them.
 #[derive(Clone, Copy)]
 pub struct Settings {
     pub disk: u64,
@@ -101,8 +101,8 @@ pub struct Ports {
     pub admin: u16,
 }
 
-/// Where one side runs, and all it needs to write its configuration.
-pub struct Site<'a> {
+/// The folders, ports and settings from which a proxy's configuration is written.
+pub struct Setup<'a> {
     folder: &'a Path,
     cache: PathBuf,
     shared_memory: &'a Path,
@@ -111,7 +111,7 @@ pub struct Site<'a> {
     settings: Settings,
 }
 
-impl Site<'_> {
+impl Setup<'_> {
     fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
         let path = self.folder.join(name);
         fs::write(&path, text)?;
@@ -120,15 +120,15 @@ impl Site<'_> {
 }
 
 /// A proxy that is yet to be started.
-pub struct Entrant {
+pub struct ProxySpec {
     pub name: String,
-    pub side: Side,
+    pub kind: ProxyKind,
     pub settings: Settings,
 }
 
 pub struct Proxy {
     pub name: String,
-    /// Among those that its experiment started.
+    /// Its index among the proxies of the experiment.
     pub position: usize,
     pub ports: Ports,
     /// Declared before the folders, so that it ends before they go.
@@ -138,41 +138,41 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn start(bench: &Bench, entrant: Entrant, position: usize) -> Result<Self> {
-        let Entrant { name, side, settings } = entrant;
-        let folder = TempDir::with_prefix_in("run-", &bench.folder)?;
+    pub fn start(harness: &Harness, spec: ProxySpec, position: usize) -> Result<Self> {
+        let ProxySpec { name, kind, settings } = spec;
+        let folder = TempDir::with_prefix_in("run-", &harness.folder)?;
         let shared_memory = TempDir::with_prefix_in("tenure-load-", "/dev/shm")?;
         let ports = free_ports()?;
-        let site = Site {
+        let setup = Setup {
             folder: folder.path(),
             cache: folder.path().join("cache"),
             shared_memory: shared_memory.path(),
             ports,
-            origin: bench.origin.port,
+            origin: harness.origin.port,
             settings,
         };
-        fs::create_dir(&site.cache)?;
+        fs::create_dir(&setup.cache)?;
         if settings.tls {
-            certify(site.folder)?;
+            write_certificate(setup.folder)?;
         }
-        let mut command = match side {
-            Side::Tenure => tenure::command(&site, &bench.tenure),
-            Side::Baseline(binary) => tenure::command(&site, &binary),
-            Side::Nginx(tuning) => nginx::command(&site, tuning),
-            Side::Varnish => varnish::command(&site),
-            Side::TrafficServer => traffic_server::command(&site),
+        let mut command = match kind {
+            ProxyKind::Tenure => tenure::command(&setup, &harness.tenure),
+            ProxyKind::Baseline(binary) => tenure::command(&setup, &binary),
+            ProxyKind::Nginx(tuning) => nginx::command(&setup, tuning),
+            ProxyKind::Varnish => varnish::command(&setup),
+            ProxyKind::TrafficServer => traffic_server::command(&setup),
         }?;
-        let cpus = bench.cpus_for(settings.workers);
+        let cpus = harness.cpus_for(settings.workers);
         let process = Process::spawn(&mut command, &cpus, &folder.path().join("log"))?;
         let mut proxy =
             Self { name, position, ports, process, folder, _shared_memory: shared_memory };
-        proxy.await_service().map_err(|error| proxy.explain(&error))?;
-        proxy.process.confine(&cpus);
+        proxy.wait_until_serving().map_err(|error| proxy.describe_failure(&error))?;
+        proxy.process.pin_threads(&cpus);
         Ok(proxy)
     }
 
-    /// `error`, with whose it is and the end of its log.
-    pub fn explain(&self, error: &dyn std::fmt::Display) -> String {
+    /// Formats `error` with the proxy's name and the end of its log.
+    pub fn describe_failure(&self, error: &dyn std::fmt::Display) -> String {
         let log = fs::read_to_string(self.folder.path().join("log")).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
         let end = lines[lines.len().saturating_sub(8)..].join("\n");
@@ -196,7 +196,7 @@ impl Proxy {
     }
 
     /// Empties the page cache of this proxy's files, so that its reads reach the SSD.
-    pub fn chill(&self) -> Result<()> {
+    pub fn drop_page_cache(&self) -> Result<()> {
         self.flush()?;
         for file in self.cache_files().iter().flat_map(File::open) {
             rustix::fs::fadvise(file, 0, None, Advice::DontNeed)?;
@@ -210,11 +210,11 @@ impl Proxy {
         call(self.ports.admin, "POST /purge", &json)
     }
 
-    fn await_service(&mut self) -> Result<()> {
+    fn wait_until_serving(&mut self) -> Result<()> {
         let (started, probe) = (Instant::now(), format!("GET {}", Object { key: 0, size: 1 }));
         while let Err(error) = call(self.ports.plain, &probe, "") {
             interrupt::check()?;
-            if self.process.has_ended() || started.elapsed() > START_LIMIT {
+            if self.process.has_ended() || started.elapsed() > START_TIMEOUT {
                 return Err(format!("it did not start ({error})").into());
             }
             std::thread::sleep(Duration::from_millis(20));
@@ -223,7 +223,7 @@ impl Proxy {
     }
 }
 
-/// One request that must be answered with 200.
+/// Sends one request on a new connection. Any status but 200 is an error.
 fn call(port: u16, line: &str, json: &str) -> Result<()> {
     let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
     stream.set_read_timeout(Some(Duration::from_secs(10)))?;
@@ -249,7 +249,7 @@ fn free_ports() -> Result<Ports> {
 }
 
 /// Writes `certificate.pem` and `key.pem`.
-fn certify(folder: &Path) -> Result<()> {
+fn write_certificate(folder: &Path) -> Result<()> {
     let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 \
                      -subj /CN=localhost -addext subjectAltName=DNS:localhost \
                      -keyout key.pem -out certificate.pem";

@@ -1,4 +1,4 @@
-//! What every experiment works with: the origin, the CPUs, and the ways to load a proxy.
+//! What all experiments share: the origin, the CPU assignment, and ways to put load on a proxy.
 
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -7,24 +7,24 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::generator::{Generator, Pace, Tally};
+use crate::generator::{Generator, Schedule, Stats};
 use crate::object::Object;
 use crate::origin::Origin;
+use crate::proxies::{Product, Proxy, ProxyKind};
 use crate::report::Column;
-use crate::sides::{Product, Proxy, Side};
-use crate::workload::Set;
+use crate::workload::ObjectSet;
 use crate::{MIB, Result};
 
 /// Enough to keep one worker and its disk busy.
 pub const CONNECTIONS: usize = 64;
-/// Bounds a run that ends with its objects, not with the clock.
-const LONGEST_PASS: Duration = Duration::from_secs(180);
-/// The share of requests that may fail, or miss where hits are meant, before figures are refused.
+/// How long one pass over a list of objects may take.
+const PASS_TIMEOUT: Duration = Duration::from_secs(180);
+/// A run is invalid if a larger share of its requests fails, or misses in a test of hits.
 const TOLERANCE: f64 = 0.01;
 
-pub const SPEED: [Column; 2] = [("Requests per CPU-second", 0), ("Requests a second", 0)];
+pub const SPEED_COLUMNS: [Column; 2] = [("Requests per CPU-second", 0), ("Requests a second", 0)];
 
-pub struct Bench {
+pub struct Harness {
     pub tenure: PathBuf,
     baseline: Option<PathBuf>,
     pub folder: PathBuf,
@@ -37,32 +37,32 @@ pub struct Bench {
 }
 
 /// One run against one proxy.
-pub struct Run {
-    pub tally: Tally,
+pub struct Measurement {
+    pub stats: Stats,
     pub cpu_seconds: f64,
     pub origin_requests: f64,
 }
 
-impl Run {
+impl Measurement {
     pub fn per_cpu_second(&self) -> f64 {
-        self.tally.answered() / self.cpu_seconds
+        self.stats.answered() / self.cpu_seconds
     }
 
-    /// The figures for [`SPEED`].
+    /// The figures for [`SPEED_COLUMNS`].
     pub fn speed(&self) -> [f64; 2] {
-        [self.per_cpu_second(), self.tally.rate()]
+        [self.per_cpu_second(), self.stats.rate()]
     }
 
     pub fn hit_percent(&self) -> f64 {
-        100.0 * (1.0 - self.origin_requests / self.tally.answered())
+        100.0 * (1.0 - self.origin_requests / self.stats.answered())
     }
 
     fn is_all_hits(&self) -> bool {
-        self.origin_requests <= self.tally.answered() * TOLERANCE
+        self.origin_requests <= self.stats.answered() * TOLERANCE
     }
 }
 
-impl Bench {
+impl Harness {
     pub fn new(
         tenure: PathBuf,
         baseline: Option<PathBuf>,
@@ -91,75 +91,75 @@ impl Bench {
         cpu_set(self.cpus.iter().take(workers))
     }
 
-    pub fn count(&self, usual: u64) -> u64 {
-        ((usual as f64 * self.scale) as u64).max(1)
+    pub fn count(&self, unscaled: u64) -> u64 {
+        ((unscaled as f64 * self.scale) as u64).max(1)
     }
 
-    pub fn seconds(&self, usual: f64) -> Duration {
-        Duration::from_secs_f64(usual * self.scale)
+    pub fn seconds(&self, unscaled: f64) -> Duration {
+        Duration::from_secs_f64(unscaled * self.scale)
     }
 
-    /// Those of `sides` that are not skipped, with any baseline ahead of tenure.
-    pub fn wanted(&self, sides: &[Side]) -> impl Iterator<Item = Side> {
-        let sides = sides.iter().filter(|side| !self.skip.contains(&side.product()));
-        sides.flat_map(|side| {
-            let baseline = self.baseline.clone().filter(|_| matches!(side, Side::Tenure));
-            baseline.map(Side::Baseline).into_iter().chain([side.clone()])
+    /// Those of `kinds` that are not skipped, with any baseline ahead of tenure.
+    pub fn selected(&self, kinds: &[ProxyKind]) -> impl Iterator<Item = ProxyKind> {
+        let kinds = kinds.iter().filter(|kind| !self.skip.contains(&kind.product()));
+        kinds.flat_map(|kind| {
+            let baseline = self.baseline.clone().filter(|_| matches!(kind, ProxyKind::Tenure));
+            baseline.map(ProxyKind::Baseline).into_iter().chain([kind.clone()])
         })
     }
 
-    /// Why sides have failed since this list was last emptied.
+    /// The failures of proxies in the current experiment.
     pub fn failures(&self) -> MutexGuard<'_, Vec<String>> {
         self.failures.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn drive(
+    pub fn run_load(
         &self,
         proxy: &Proxy,
         connections: usize,
         objects: impl Iterator<Item = Object>,
-        pace: Pace,
+        schedule: Schedule,
         limit: Duration,
-    ) -> Result<Run> {
+    ) -> Result<Measurement> {
         let mut generator = Generator::connect(proxy.ports.plain, connections)?;
         let (cpu, requests) = (proxy.process.cpu_seconds(), self.origin.requests());
-        let tally = generator.run(objects, pace, limit)?;
+        let stats = generator.run(objects, schedule, limit)?;
         let cpu_seconds = proxy.process.cpu_seconds() - cpu;
-        if let Some(first) = &tally.first_failure {
-            let complaint = format!("{} requests failed, the first with: {first}", tally.failures);
-            if tally.failures as f64 > tally.answered() * TOLERANCE {
-                return Err(complaint.into());
+        if let Some(first) = &stats.first_failure {
+            let message = format!("{} requests failed, the first with: {first}", stats.failures);
+            if stats.failures as f64 > stats.answered() * TOLERANCE {
+                return Err(message.into());
             }
-            eprintln!("{}: {complaint}", proxy.name);
+            eprintln!("{}: {message}", proxy.name);
         }
         let origin_requests = (self.origin.requests() - requests) as f64;
-        Ok(Run { tally, cpu_seconds, origin_requests })
+        Ok(Measurement { stats, cpu_seconds, origin_requests })
     }
 
     /// Asks for all of `objects` in a closed loop.
-    pub fn pass(
+    pub fn request_all(
         &self,
         proxy: &Proxy,
         connections: usize,
         mut objects: impl Iterator<Item = Object>,
-    ) -> Result<Run> {
-        let limit = LONGEST_PASS.mul_f64(self.scale.max(1.0));
-        let run = self.drive(proxy, connections, &mut objects, Pace::Closed, limit)?;
+    ) -> Result<Measurement> {
+        let limit = PASS_TIMEOUT.mul_f64(self.scale.max(1.0));
+        let run = self.run_load(proxy, connections, &mut objects, Schedule::ClosedLoop, limit)?;
         if objects.next().is_some() {
             return Err(format!("a pass over the objects took longer than {limit:?}").into());
         }
         Ok(run)
     }
 
-    /// Has the proxy store `set`, with further passes if a sample shows that it shed some.
-    pub fn store(&self, proxy: &Proxy, set: Set) -> Result<()> {
+    /// Has the proxy store `set`, with further passes if a sample shows that some are missing.
+    pub fn warm(&self, proxy: &Proxy, set: ObjectSet) -> Result<()> {
         // Traffic Server stores nothing while 5 MiB wait to be written.
         let connections = ((4 * MIB / set.size) as usize).clamp(1, CONNECTIONS / 2);
         for _ in 0..3 {
-            self.pass(proxy, connections, set.once())?;
+            self.request_all(proxy, connections, set.once())?;
             let sample = set.once().step_by((set.count / 2000).max(1) as usize);
-            // The sample stores what it misses, but it is small or it is the whole set.
-            if self.pass(proxy, connections, sample)?.hit_percent() > 99.7 {
+            // A sample of about 2,000 objects is enough to tell whether the pass stored the set.
+            if self.request_all(proxy, connections, sample)?.hit_percent() > 99.7 {
                 return Ok(());
             }
         }
@@ -167,13 +167,13 @@ impl Bench {
     }
 
     /// A closed loop for `limit`, which fails unless the cache answered.
-    pub fn hits(
+    pub fn run_hits(
         &self,
         proxy: &Proxy,
         objects: impl Iterator<Item = Object>,
         limit: Duration,
-    ) -> Result<Run> {
-        let run = self.drive(proxy, CONNECTIONS, objects, Pace::Closed, limit)?;
+    ) -> Result<Measurement> {
+        let run = self.run_load(proxy, CONNECTIONS, objects, Schedule::ClosedLoop, limit)?;
         if !run.is_all_hits() {
             return Err(format!("only {:.1} % of the requests hit", run.hit_percent()).into());
         }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::{Ports, Settings, Site, daemon};
+use super::{Ports, Settings, Setup, daemon};
 use crate::{KIB, MIB, Result};
 
 /// What nginx spends of its key zone on one entry, and on the zone itself.
@@ -15,7 +15,7 @@ pub enum Tuning {
     /// Keeps hot files open.
     OpenFiles,
     /// Also sends the head and the body in one segment.
-    Corked,
+    NoPush,
     /// Reads files off the event loop.
     Threads,
     /// Evicts as it stores. `max_size` alone is enforced every ten seconds, which in a short run
@@ -28,7 +28,7 @@ impl Tuning {
         match self {
             Self::Plain | Self::Bounded => "nginx",
             Self::OpenFiles => "nginx, open files",
-            Self::Corked => "nginx, open files, corked",
+            Self::NoPush => "nginx, open files, tcp_nopush",
             Self::Threads => "nginx, aio threads",
         }
     }
@@ -37,16 +37,16 @@ impl Tuning {
         match self {
             Self::Plain | Self::Bounded => "",
             Self::OpenFiles => "open_file_cache max=5000 inactive=1d;",
-            Self::Corked => "open_file_cache max=5000 inactive=1d; tcp_nopush on;",
+            Self::NoPush => "open_file_cache max=5000 inactive=1d; tcp_nopush on;",
             Self::Threads => "aio threads;",
         }
     }
 }
 
-pub fn command(site: &Site, tuning: Tuning) -> Result<Command> {
-    let Ports { plain, secure, .. } = site.ports;
-    let Settings { disk, object, workers, tls, .. } = site.settings;
-    let (origin, directives) = (site.origin, tuning.directives());
+pub fn command(setup: &Setup, tuning: Tuning) -> Result<Command> {
+    let Ports { plain, secure, .. } = setup.ports;
+    let Settings { disk, object, workers, tls, .. } = setup.settings;
+    let (origin, directives) = (setup.origin, tuning.directives());
     // A file takes whole pages, which adds half a page on average.
     let bounded = disk / (object + 2 * KIB) * ZONE_ENTRY + ZONE_OVERHEAD;
     let zone = if tuning == Tuning::Bounded { bounded } else { 64 * MIB };
@@ -99,7 +99,7 @@ http {{
 "
     );
     let mut command = daemon("nginx");
-    command.args(["-e", "stderr", "-p"]).arg(site.folder);
-    command.arg("-c").arg(site.write("nginx.conf", &configuration)?);
+    command.args(["-e", "stderr", "-p"]).arg(setup.folder);
+    command.arg("-c").arg(setup.write("nginx.conf", &configuration)?);
     Ok(command)
 }
