@@ -1,10 +1,22 @@
 //! The settings of routes: what each matches, and what it does to requests and responses.
 
-use std::net::Ipv6Addr;
-use std::time::Duration;
+mod access;
+mod headers;
+mod lifetimes;
+mod matching;
+mod query;
 
-use http::{HeaderName, HeaderValue};
+#[cfg(test)]
+mod tests;
 
+use http::{HeaderName, Method};
+
+pub use self::access::{Authorize, PurgeAccess};
+pub use self::headers::HeaderEdits;
+use self::headers::{confidential, header_edits, header_name, media_types};
+pub use self::lifetimes::{Stale, Ttl};
+use self::matching::{covers, host_pattern, one_or_more, path_prefix, path_suffix};
+pub use self::query::{Query, QueryFilter};
 use super::field::{Checked, Field};
 use super::origins::Origin;
 use super::partitions::Partition;
@@ -13,9 +25,15 @@ use super::partitions::Partition;
 pub struct Route {
     /// The `route` label of metrics.
     pub name: String,
-    /// In lower case, without a port. A leading `*.` matches any subdomain.
+    /// The first of `hosts`.
     pub host: Option<String>,
+    /// In lower case, without a port. A leading `*.` matches any subdomain. Empty for any host.
+    pub hosts: Vec<String>,
     pub prefix: Option<String>,
+    /// The path ends with one of these, unless there are none.
+    pub suffixes: Vec<String>,
+    /// Other methods get 405. Empty for any method.
+    pub methods: Vec<Method>,
     pub strip_prefix: bool,
     pub preserve_host: bool,
     /// A position in [`Config::origins`].
@@ -23,6 +41,7 @@ pub struct Route {
     /// A position in [`Config::partitions`].
     pub partition: usize,
     pub ttl: Ttl,
+    pub stale: Stale,
     pub query: Query,
     pub accept_classes: Vec<String>,
     pub set_cookie: SetCookie,
@@ -36,31 +55,17 @@ pub struct Route {
     pub client_refresh: bool,
     /// Whether a route that signs also signs writes, listings and sub-resources.
     pub sign_everything: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Ttl {
-    /// For successes that state no lifetime.
-    pub default: Option<Duration>,
-    /// For 404 and 410 answers that state no lifetime.
-    pub negative: Option<Duration>,
-    /// Replaces the lifetime that a success states.
-    pub forced: Option<Duration>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Query {
-    pub filter: QueryFilter,
-    pub sort: bool,
-}
-
-/// Names of query parameters, in which `*` matches any text.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub enum QueryFilter {
-    #[default]
-    All,
-    Ignore(Vec<String>),
-    Keep(Vec<String>),
+    /// Whether it also signs a write's `x-amz-acl` and `x-amz-grant-*`.
+    pub sign_acls: bool,
+    /// Whether a route that signs also signs listings.
+    pub listings: bool,
+    /// The file that a read of a path with a final slash gets.
+    pub index_document: Option<String>,
+    /// Whether a Location that names the origin is mapped back to the route.
+    pub rewrite_redirects: bool,
+    pub authorize: Authorize,
+    /// Without it, PURGE is a method like any other.
+    pub purge: Option<PurgeAccess>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -71,36 +76,6 @@ pub enum SetCookie {
     Bypass,
     Store,
 }
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct HeaderEdits {
-    pub set: Vec<(HeaderName, HeaderValue)>,
-    pub remove: Vec<HeaderName>,
-}
-
-/// Ten years, which is for ever to a cache.
-const LONGEST_TTL: Duration = Duration::from_secs(10 * 31_557_600);
-/// Each combination of classes that clients accept is a variant of its own.
-const MOST_ACCEPT_CLASSES: usize = 8;
-/// Headers that frame a message or select its bytes, and that keep loops from going unseen.
-const MANAGED_HEADERS: [&str; 16] = [
-    "cdn-loop",
-    "connection",
-    "content-length",
-    "content-range",
-    "if-match",
-    "if-modified-since",
-    "if-none-match",
-    "if-range",
-    "if-unmodified-since",
-    "keep-alive",
-    "proxy-connection",
-    "range",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-];
 
 pub(super) fn read(
     field: &Field,
@@ -128,27 +103,30 @@ pub(super) fn read(
 
 /// Whether `first` matches every request that `later` does.
 fn hides(first: &Route, later: &Route) -> bool {
-    let host = match (first.host.as_deref(), later.host.as_deref()) {
-        (None, _) => true,
-        (Some(_), None) => false,
-        (Some(first), Some(later)) => {
-            first.strip_prefix('*').map_or(first == later, |domain| later.ends_with(domain))
-        }
+    let includes_host = |first: &str, later: &str| {
+        first.strip_prefix('*').map_or(first == later, |domain| later.ends_with(domain))
     };
-    let [first, later] = [first, later].map(|route| route.prefix.as_deref().unwrap_or("/"));
-    host && later.starts_with(first)
+    let [first_prefix, later_prefix] =
+        [first, later].map(|route| route.prefix.as_deref().unwrap_or("/"));
+    covers(&first.hosts, &later.hosts, includes_host)
+        && later_prefix.starts_with(first_prefix)
+        && covers(&first.suffixes, &later.suffixes, |first, later| later.ends_with(first))
 }
 
 pub(super) fn catch_all(position: usize, origin: &Origin) -> Route {
     Route {
         name: origin.name.clone(),
         host: None,
+        hosts: Vec::new(),
         prefix: None,
+        suffixes: Vec::new(),
+        methods: Vec::new(),
         strip_prefix: false,
         preserve_host: false,
         origin: position,
         partition: 0,
         ttl: Ttl::default(),
+        stale: Stale::default(),
         query: Query::default(),
         accept_classes: Vec::new(),
         set_cookie: SetCookie::default(),
@@ -158,6 +136,12 @@ pub(super) fn catch_all(position: usize, origin: &Origin) -> Route {
         read_only: false,
         client_refresh: false,
         sign_everything: false,
+        sign_acls: false,
+        listings: false,
+        index_document: None,
+        rewrite_redirects: true,
+        authorize: Authorize::Anyone,
+        purge: None,
     }
 }
 
@@ -166,11 +150,14 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
         name,
         host,
         prefix,
+        suffix,
+        methods,
         strip_prefix,
         preserve_host,
         origin,
         partition,
         ttl,
+        stale,
         query,
         accept_classes,
         set_cookie,
@@ -180,15 +167,24 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
         read_only,
         client_refresh,
         sign_everything,
+        sign_acls,
+        listings,
+        index_document,
+        rewrite_redirects,
+        authorize,
+        purge,
     ] = field.keys([
         "name",
         "host",
         "prefix",
+        "suffix",
+        "methods",
         "strip_prefix",
         "preserve_host",
         "origin",
         "partition",
         "ttl",
+        "stale",
         "query",
         "accept_classes",
         "set_cookie",
@@ -198,25 +194,38 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
         "read_only",
         "client_refresh",
         "sign_everything",
+        "sign_acls",
+        "listings",
+        "index_document",
+        "rewrite_redirects",
+        "authorize",
+        "purge",
     ])?;
     let origin_names: Vec<&str> = origins.iter().map(|origin| origin.name.as_str()).collect();
     let origin = origin.position("origin", &origin_names)?;
-    let host = host.not_blank()?.optional(|field| field.parse(host_pattern))?;
+    let hosts = one_or_more(&host, host_pattern)?;
     let prefix = prefix.not_blank()?.optional(|field| field.parse(path_prefix))?;
-    let matched: String = [host.as_deref(), prefix.as_deref()].into_iter().flatten().collect();
+    let suffixes = one_or_more(&suffix, path_suffix)?;
+    let ending = suffixes.first().map(|suffix| format!("*{suffix}"));
+    let parts = [hosts.first(), prefix.as_ref(), ending.as_ref()];
+    let matched: String = parts.into_iter().flatten().map(String::as_str).collect();
     let usual_name = if matched.is_empty() { origins[origin].name.clone() } else { matched };
     let cookies =
         [("strip", SetCookie::Strip), ("bypass", SetCookie::Bypass), ("store", SetCookie::Store)];
     let route = Route {
         name: name.optional(Field::text)?.unwrap_or(usual_name),
-        host,
+        host: hosts.first().cloned(),
+        hosts,
         prefix,
+        suffixes,
+        methods: matching::methods(&methods)?,
         strip_prefix: strip_prefix.flag()?,
         preserve_host: preserve_host.flag()?,
         origin,
         partition: partition_of(&partition, partitions)?,
-        ttl: lifetimes(&ttl)?,
-        query: query_rules(&query)?,
+        ttl: lifetimes::ttl(&ttl)?,
+        stale: lifetimes::stale(&stale)?,
+        query: query::read(&query)?,
         accept_classes: media_types(&accept_classes)?,
         set_cookie: set_cookie.optional(|field| field.choice(&cookies))?.unwrap_or_default(),
         vary: vary.each(|field| field.parse(header_name))?,
@@ -225,6 +234,12 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
         read_only: read_only.flag()?,
         client_refresh: client_refresh.flag()?,
         sign_everything: sign_everything.flag()?,
+        sign_acls: sign_acls.flag()?,
+        listings: listings.flag()?,
+        index_document: index_document.optional(|field| field.parse(file_name))?,
+        rewrite_redirects: rewrite_redirects.optional(Field::flag)?.unwrap_or(true),
+        authorize: access::authorize(&authorize)?,
+        purge: purge.not_blank()?.optional(access::purge)?,
     };
     let signs = origins[origin].s3.is_some();
     let sets_host = route.request_headers.set.iter().any(|(name, _)| name == http::header::HOST);
@@ -232,9 +247,16 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
         Err(strip_prefix.fault("needs a `prefix` to strip"))
     } else if route.sign_everything && !signs {
         Err(sign_everything.fault("needs an origin with `s3`"))
+    } else if route.sign_acls && !route.sign_everything {
+        Err(sign_acls.fault("needs `sign_everything`"))
+    } else if route.authorize == Authorize::Origin && signs {
+        Err(authorize.fault(
+            "would let everyone in, because an origin with `s3` sees only this proxy's signature; \
+             use {s3_keys: FILE}, or an origin without `s3`",
+        ))
     } else if route.preserve_host && sets_host {
         Err(preserve_host.fault("cannot be used with a Host in `request_headers`"))
-    } else if route.preserve_host && signs && route.host.is_none() {
+    } else if route.preserve_host && signs && route.hosts.is_empty() {
         Err(preserve_host.fault("would let clients choose the bucket; give the route a `host`"))
     } else {
         Ok(route)
@@ -250,107 +272,10 @@ fn partition_of(field: &Field, partitions: &[Partition]) -> Checked<usize> {
     Ok(position)
 }
 
-fn host_pattern(text: &str) -> Result<String, String> {
-    let host = text.trim_end_matches('.').to_ascii_lowercase();
-    let literal = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
-    let in_label = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
-    let is_label = |label: &str| !label.is_empty() && label.chars().all(in_label);
-    if literal.is_some_and(|address| address.parse::<Ipv6Addr>().is_ok())
-        || host.strip_prefix("*.").unwrap_or(&host).split('.').all(is_label)
-    {
-        return Ok(host);
-    }
-    Err("is not a host name; write it in ASCII with no scheme, port or path, \
-         like img.example.com or \"*.example.com\""
-        .to_owned())
-}
-
-fn path_prefix(text: &str) -> Result<String, String> {
-    let complaint = if !text.starts_with('/') {
-        "must start with /"
-    } else if text.contains(['?', '#']) || text.contains(char::is_control) {
-        "must be a path, with no query or fragment"
-    } else if text.ends_with('*') {
-        "is matched as plain text and covers all that follows it; leave out the *"
-    } else if text.contains("/./") || text.contains("/../") {
-        "must not hold `.` or `..`"
-    } else {
+fn file_name(text: &str) -> Result<String, String> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._~".contains(c);
+    if text.chars().all(is_plain) && !matches!(text, "." | "..") {
         return Ok(text.to_owned());
-    };
-    Err(complaint.to_owned())
-}
-
-fn lifetimes(field: &Field) -> Checked<Ttl> {
-    if field.is_set() && !field.is_map() {
-        return Err(field.fault("say which lifetime it is, like {default: 1h} or {override: 1h}"));
     }
-    let [default, negative, forced] = field
-        .keys(["default", "negative", "override"])?
-        .map(|field| field.optional(|field| field.duration(Duration::ZERO..=LONGEST_TTL)));
-    Ok(Ttl { default: default?, negative: negative?, forced: forced? })
-}
-
-fn query_rules(field: &Field) -> Checked<Query> {
-    let [ignore, keep, sort] = field.keys(["ignore", "keep", "sort"])?;
-    let parameter = |field: &Field| {
-        field.parse(|name| match name.contains([',', '&', '=', '?']) {
-            true => Err("is not one parameter's name; write a list like [w, h]".to_owned()),
-            false => Ok(name.to_owned()),
-        })
-    };
-    let filter = match (ignore.is_set(), keep.not_blank()?.is_set()) {
-        (true, true) => return Err(keep.fault("cannot be set together with `ignore`")),
-        (true, false) => QueryFilter::Ignore(ignore.each(parameter)?),
-        (false, true) => QueryFilter::Keep(keep.each(parameter)?),
-        (false, false) => QueryFilter::All,
-    };
-    Ok(Query { filter, sort: sort.flag()? })
-}
-
-fn media_types(field: &Field) -> Checked<Vec<String>> {
-    let is_token = |text: &str| !text.contains('*') && HeaderName::try_from(text).is_ok();
-    let types = field.each(|field| {
-        field.parse(|text| match text.split_once('/') {
-            Some((kind, subtype)) if is_token(kind) && is_token(subtype) => {
-                Ok(text.to_ascii_lowercase())
-            }
-            _ => Err("is not one exact media type, like image/webp".to_owned()),
-        })
-    })?;
-    if types.len() > MOST_ACCEPT_CLASSES {
-        return Err(field.fault(format!("takes at most {MOST_ACCEPT_CLASSES} media types")));
-    }
-    Ok(types)
-}
-
-fn header_name(text: &str) -> Result<HeaderName, String> {
-    let name = HeaderName::try_from(text).ok().filter(|_| !text.contains('*'));
-    let name = name.ok_or("is not one header's name")?;
-    if MANAGED_HEADERS.contains(&name.as_str()) {
-        return Err("is a header that the proxy manages itself".to_owned());
-    }
-    Ok(name)
-}
-
-fn header_edits(field: &Field) -> Checked<HeaderEdits> {
-    let [set, remove] = field.keys(["set", "remove"])?;
-    let remove = remove.each(|field| field.parse(header_name))?;
-    let mut edits = HeaderEdits { set: Vec::new(), remove };
-    for (name, field) in set.entries()? {
-        let name = header_name(name).map_err(|complaint| field.fault(complaint))?;
-        if edits.remove.contains(&name) || edits.set.iter().any(|(other, _)| *other == name) {
-            return Err(field.fault("is already set or removed"));
-        }
-        // The value may be an origin's API key, so it is not quoted.
-        let value = HeaderValue::from_str(field.expanded()?.trim())
-            .map_err(|_| field.fault("the value holds a line break or a control character"))?;
-        edits.set.push((name, value));
-    }
-    Ok(edits)
-}
-
-/// Keeps the values out of Debug output.
-fn confidential(mut edits: HeaderEdits) -> HeaderEdits {
-    edits.set.iter_mut().for_each(|(_, value)| value.set_sensitive(true));
-    edits
+    Err("is not a plain file name, like index.html".to_owned())
 }
