@@ -17,7 +17,8 @@ mod validation;
 mod vary;
 
 pub use conditional::{Precondition, if_range_holds, not_modified_headers, precondition};
-pub use date::{Timestamp, add_date};
+pub use date::{Timestamp, add_date, date_in};
+pub use directives::{FieldScope, ResponseDirectives};
 pub use fields::{strip_hop_by_hop, tags};
 pub use freshness::{Freshness, Usability};
 pub use invalidation::invalidated;
