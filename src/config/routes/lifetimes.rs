@@ -11,7 +11,13 @@ pub struct Ttl {
     /// For 404 and 410 answers that state no lifetime.
     pub negative: Option<Duration>,
     /// Replaces the lifetime that a success states.
+    pub overriding: Option<Duration>,
+    /// The same as `overriding`.
     pub forced: Option<Duration>,
+    /// Like `overriding`, but also overrules private, no-cache and no-store.
+    pub force: Option<Duration>,
+    /// For redirects that state no lifetime.
+    pub redirect: Option<Duration>,
 }
 
 /// For responses that neither state nor forbid their own (RFC 5861).
@@ -28,9 +34,20 @@ pub fn ttl(field: &Field) -> Checked<Ttl> {
     if field.is_set() && !field.is_map() {
         return Err(field.fault("say which lifetime it is, like {default: 1h} or {override: 1h}"));
     }
-    let [default, negative, forced] =
-        field.keys(["default", "negative", "override"])?.map(lifetime);
-    Ok(Ttl { default: default?, negative: negative?, forced: forced? })
+    let [default, negative, overriding, force, redirect] =
+        field.keys(["default", "negative", "override", "force", "redirect"])?;
+    if overriding.is_set() && force.is_set() {
+        return Err(force.fault("cannot be set together with `override`"));
+    }
+    let overriding = lifetime(overriding)?;
+    Ok(Ttl {
+        default: lifetime(default)?,
+        negative: lifetime(negative)?,
+        overriding,
+        forced: overriding,
+        force: lifetime(force)?,
+        redirect: lifetime(redirect)?,
+    })
 }
 
 pub fn stale(field: &Field) -> Checked<Stale> {

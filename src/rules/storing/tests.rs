@@ -19,7 +19,14 @@ struct Case {
 const PLAIN: Case = Case {
     request: "",
     status: 200,
-    ttl: Ttl { default: None, negative: None, forced: None },
+    ttl: Ttl {
+        default: None,
+        negative: None,
+        overriding: None,
+        forced: None,
+        force: None,
+        redirect: None,
+    },
     set_cookie: SetCookie::Strip,
     not_after: None,
     requested: NOW,
