@@ -1,10 +1,10 @@
 //! The admin port: metrics, probes, purge, inspect and the status page.
 
-mod gate;
-mod guard;
+mod auth;
+mod barrier;
 mod page;
 mod purge;
-mod reply;
+mod response;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,10 +19,10 @@ use percent_encoding::percent_decode_str;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
-pub use gate::Gate;
+pub use barrier::PurgeBarrier;
 pub use purge::PurgeForm;
-pub use reply::Complaint;
-use reply::{Refusal, Reply};
+pub use response::ErrorBody;
+use response::{AdminError, AdminResponse};
 
 use crate::config::{self, Limits, Secret};
 use crate::proxy::{PurgeError, PurgeRequest, Worker};
@@ -41,32 +41,32 @@ pub fn limits() -> Limits {
 }
 
 /// A purge that a predecessor passed on, and where its outcome goes.
-type Errand = (PurgeRequest, oneshot::Sender<Result<(), String>>);
+type ForwardedPurge = (PurgeRequest, oneshot::Sender<Result<(), String>>);
 
 /// The admin port as other threads see it.
 #[derive(Clone)]
-pub struct Admin(Arc<Shared>);
+pub struct AdminHandle(Arc<AdminState>);
 
-struct Shared {
+struct AdminState {
     metrics: Metrics,
     token: ArcSwapOption<Secret>,
     draining: AtomicBool,
-    gate: Gate,
-    errands: mpsc::UnboundedSender<Errand>,
+    barrier: PurgeBarrier,
+    forwarded: mpsc::UnboundedSender<ForwardedPurge>,
     /// Until the admin thread takes it.
-    inbox: Mutex<Option<mpsc::UnboundedReceiver<Errand>>>,
+    receiver: Mutex<Option<mpsc::UnboundedReceiver<ForwardedPurge>>>,
 }
 
-impl Admin {
-    pub fn new(settings: &config::Admin, metrics: Metrics, gate: Gate) -> Self {
-        let (errands, inbox) = mpsc::unbounded_channel();
-        Self(Arc::new(Shared {
+impl AdminHandle {
+    pub fn new(settings: &config::Admin, metrics: Metrics, barrier: PurgeBarrier) -> Self {
+        let (forwarded, receiver) = mpsc::unbounded_channel();
+        Self(Arc::new(AdminState {
             metrics,
             token: ArcSwapOption::from_pointee(settings.token.clone()),
             draining: AtomicBool::new(false),
-            gate,
-            errands,
-            inbox: Mutex::new(Some(inbox)),
+            barrier,
+            forwarded,
+            receiver: Mutex::new(Some(receiver)),
         }))
     }
 
@@ -80,28 +80,31 @@ impl Admin {
     }
 
     /// Returns once no earlier process answers requests.
-    pub async fn outwait_predecessor(&self) {
-        self.0.gate.pass().await;
+    pub async fn wait_for_predecessor(&self) {
+        self.0.barrier.wait().await;
     }
 
-    /// This does not wait at the gate, since the predecessor has made the purge its own.
+    /// This does not wait at the barrier, since the predecessor has already applied the purge.
     pub async fn purge_for_predecessor(&self, request: PurgeRequest) -> Result<(), String> {
         let (report, outcome) = oneshot::channel();
-        let _ = self.0.errands.send((request, report));
+        let _ = self.0.forwarded.send((request, report));
         outcome.await.unwrap_or_else(|_| Err("the process that holds the cache is stopping".into()))
     }
 
     /// To be called on the admin thread, which `worker` belongs to.
-    pub fn routes(&self, worker: Worker) -> Routes {
-        if let Some(inbox) = self.0.inbox.lock().take() {
-            spawn_local(run_errands(inbox, worker.clone()));
+    pub fn service(&self, worker: Worker) -> AdminService {
+        if let Some(receiver) = self.0.receiver.lock().take() {
+            spawn_local(run_forwarded_purges(receiver, worker.clone()));
         }
-        Routes { shared: self.0.clone(), worker }
+        AdminService { shared: self.0.clone(), worker }
     }
 }
 
-async fn run_errands(mut inbox: mpsc::UnboundedReceiver<Errand>, worker: Worker) {
-    while let Some((request, report)) = inbox.recv().await {
+async fn run_forwarded_purges(
+    mut receiver: mpsc::UnboundedReceiver<ForwardedPurge>,
+    worker: Worker,
+) {
+    while let Some((request, report)) = receiver.recv().await {
         let worker = worker.clone();
         spawn_local(async move {
             let _ = report.send(worker.purge(&request).await.map_err(|error| error.to_string()));
@@ -110,69 +113,69 @@ async fn run_errands(mut inbox: mpsc::UnboundedReceiver<Errand>, worker: Worker)
 }
 
 #[derive(Clone)]
-pub struct Routes {
-    shared: Arc<Shared>,
+pub struct AdminService {
+    shared: Arc<AdminState>,
     worker: Worker,
 }
 
-impl Routes {
-    pub async fn answer(&self, request: Request<Incoming>) -> Reply {
+impl AdminService {
+    pub async fn answer(&self, request: Request<Incoming>) -> AdminResponse {
         let (head, body) = request.into_parts();
-        self.dispatch(&head, body).await.unwrap_or_else(Refusal::into_reply)
+        self.dispatch(&head, body).await.unwrap_or_else(AdminError::into_response)
     }
 
     pub async fn drain(&self) {
         self.worker.drain().await;
     }
 
-    async fn dispatch(&self, head: &Parts, body: Incoming) -> Result<Reply, Refusal> {
+    async fn dispatch(&self, head: &Parts, body: Incoming) -> Result<AdminResponse, AdminError> {
         let token = self.shared.token.load_full();
         let token = token.as_deref();
         match (head.uri.path(), matches!(head.method, Method::GET | Method::HEAD)) {
-            ("/metrics", true) => Ok(reply::ok(PROMETHEUS_TEXT, self.shared.metrics.render())),
+            ("/metrics", true) => Ok(response::ok(PROMETHEUS_TEXT, self.shared.metrics.render())),
             ("/readyz", true) if self.shared.draining.load(Relaxed) => {
-                Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "stopping"))
+                Err(AdminError::new(StatusCode::SERVICE_UNAVAILABLE, "stopping"))
             }
-            ("/healthz" | "/readyz", true) => Ok(reply::ok("text/plain", "ok\n")),
-            ("/", true) => page::status_page(guard::operator(head, token)),
+            ("/healthz" | "/readyz", true) => Ok(response::ok("text/plain", "ok\n")),
+            ("/", true) => page::status_page(auth::authorise(head, token)),
             ("/inspect", true) => {
-                guard::operator(head, token).and(guard::own_page(head))?;
+                auth::authorise(head, token).and(auth::same_origin(head))?;
                 self.inspect(head).await
             }
             ("/purge", _) if head.method == Method::POST => {
-                guard::operator(head, token).and(guard::own_page(head))?;
+                auth::authorise(head, token).and(auth::same_origin(head))?;
                 self.purge(head, body).await
             }
-            ("/purge", _) => Err(Refusal::wrong_method("POST")),
+            ("/purge", _) => Err(AdminError::wrong_method("POST")),
             ("/" | "/metrics" | "/healthz" | "/readyz" | "/inspect", false) => {
-                Err(Refusal::wrong_method("GET, HEAD"))
+                Err(AdminError::wrong_method("GET, HEAD"))
             }
-            _ => Err(Refusal::new(StatusCode::NOT_FOUND, "no such admin route")),
+            _ => Err(AdminError::new(StatusCode::NOT_FOUND, "no such admin route")),
         }
     }
 
-    async fn inspect(&self, head: &Parts) -> Result<Reply, Refusal> {
+    async fn inspect(&self, head: &Parts) -> Result<AdminResponse, AdminError> {
         // All the rest is the URL, so that one pasted with a query of its own works.
         let encoded = head.uri.query().and_then(|query| query.strip_prefix("url="));
-        let encoded = encoded.ok_or_else(|| Refusal::bad("ask for /inspect?url=URL"))?;
-        let url = percent_decode_str(encoded).decode_utf8().map_err(Refusal::bad)?;
-        Ok(reply::json(&self.worker.inspect(&url).await.map_err(Refusal::bad)?))
+        let encoded = encoded.ok_or_else(|| AdminError::bad("ask for /inspect?url=URL"))?;
+        let url = percent_decode_str(encoded).decode_utf8().map_err(AdminError::bad)?;
+        Ok(response::json(&self.worker.inspect(&url).await.map_err(AdminError::bad)?))
     }
 
-    async fn purge(&self, head: &Parts, body: Incoming) -> Result<Reply, Refusal> {
+    async fn purge(&self, head: &Parts, body: Incoming) -> Result<AdminResponse, AdminError> {
         let request = purge::read(head, body).await?;
-        let (worker, gate) = (self.worker.clone(), self.shared.gate.clone());
+        let (worker, barrier) = (self.worker.clone(), self.shared.barrier.clone());
         // A task of its own, so that a client that hangs up cannot leave the purge half done.
         let outcome = spawn_local(async move {
             let outcome = worker.purge(&request).await;
-            gate.pass().await;
+            barrier.wait().await;
             outcome
         });
         match outcome.await {
-            Ok(Ok(())) => Ok(reply::json(&serde_json::json!({"purged": true}))),
-            Ok(Err(PurgeError::Invalid(reason))) => Err(Refusal::bad(reason)),
-            Ok(Err(error)) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, error)),
-            Err(error) => Err(Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error)),
+            Ok(Ok(())) => Ok(response::json(&serde_json::json!({"purged": true}))),
+            Ok(Err(PurgeError::Invalid(reason))) => Err(AdminError::bad(reason)),
+            Ok(Err(error)) => Err(AdminError::new(StatusCode::SERVICE_UNAVAILABLE, error)),
+            Err(error) => Err(AdminError::new(StatusCode::INTERNAL_SERVER_ERROR, error)),
         }
     }
 }

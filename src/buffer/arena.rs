@@ -15,17 +15,20 @@ use std::sync::{Arc, OnceLock};
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use parking_lot::Mutex;
 
-use super::PAGE_SIZE;
+use super::collapser::HugePageCollapser;
+use super::copy_counts::CopyCounts;
 use super::free_map::FreeMap;
-use super::heat::Heat;
-use super::lender::SMALLEST_LOAN;
-use super::mender::Mender;
-use super::{Block, Home};
 
 /// From Linux 6.1. The libc crate has it only for glibc.
 const MADV_COLLAPSE: libc::c_int = 25;
 
+/// The unit of alignment for direct I/O, and of space on a device.
+pub const PAGE_SIZE: usize = 4096;
+
 pub const HUGE_PAGE_SIZE: usize = 2 << 20;
+
+/// Below this, a copy to a socket costs less than the second system call that avoids it.
+pub const MIN_ZERO_COPY: usize = 24 << 10;
 
 /// The arena starts to return its free pages when this many are on the heap (8 MiB), and stops when
 /// a quarter as many are left there.
@@ -33,12 +36,12 @@ const OVERFLOW_PAGES: usize = 2048;
 
 pub struct Arena {
     pub(super) mapping: MmapRaw,
-    pub(super) space: Mutex<Space>,
-    pub(super) heat: Heat,
-    mender: OnceLock<Option<Mender>>,
+    pub(super) state: Mutex<ArenaState>,
+    pub(super) copy_counts: CopyCounts,
+    collapser: OnceLock<Option<HugePageCollapser>>,
 }
 
-pub(super) struct Space {
+pub(super) struct ArenaState {
     pub(super) map: FreeMap,
     /// Pages that had to come from the heap and are still in use.
     overflow: usize,
@@ -51,45 +54,43 @@ impl Arena {
         // Huge pages only save time, so a kernel without them is no fault.
         _ = mapping.advise(Advice::HugePage);
         let pages = bytes / PAGE_SIZE as u64;
-        let space = Space { map: FreeMap::new(pages), overflow: 0, returns_pages: false };
+        let state = ArenaState { map: FreeMap::new(pages), overflow: 0, returns_pages: false };
         Ok(Arc::new(Self {
             mapping: mapping.into(),
-            space: Mutex::new(space),
-            heat: Heat::new(pages as usize),
-            mender: OnceLock::new(),
+            state: Mutex::new(state),
+            copy_counts: CopyCounts::new(pages as usize),
+            collapser: OnceLock::new(),
         }))
     }
 
-    pub(super) fn take(self: &Arc<Self>, pages: usize) -> Block {
-        let mut space = self.space.lock();
-        if let Some(first) = space.map.best_fit(pages as u64) {
-            space.map.take(first..first + pages as u64);
-            // SAFETY: the map covers exactly the mapping, so the address is inside it and not null.
-            let start = unsafe {
-                NonNull::new_unchecked(self.mapping.as_mut_ptr().add(first as usize * PAGE_SIZE))
-            };
-            return Block { start, pages, home: Home::Arena(self.clone()) };
+    /// With `None`, the pages count as taken from the heap until [`Self::end_overflow`].
+    pub fn take(&self, pages: usize) -> Option<NonNull<u8>> {
+        let mut state = self.state.lock();
+        if let Some(first) = state.map.best_fit(pages as u64) {
+            state.map.take(first..first + pages as u64);
+            return NonNull::new(
+                self.mapping.as_mut_ptr().wrapping_add(first as usize * PAGE_SIZE),
+            );
         }
-        space.overflow += pages;
-        if space.overflow > OVERFLOW_PAGES && !space.returns_pages {
-            space.returns_pages = true;
+        state.overflow += pages;
+        if state.overflow > OVERFLOW_PAGES && !state.returns_pages {
+            state.returns_pages = true;
             // Or the kernel would fill the holes again, to rebuild its huge pages.
             _ = self.mapping.advise(Advice::NoHugePage);
             let all = 0..(self.mapping.len() / PAGE_SIZE) as u64;
-            space.map.holes(all).for_each(|hole| self.return_to_kernel(hole));
+            state.map.holes(all).for_each(|hole| self.return_to_kernel(hole));
         }
-        drop(space);
-        Block::on_heap(pages, Home::Overflow(self.clone()))
+        None
     }
 
     pub fn give(&self, start: NonNull<u8>, pages: usize) {
         let first = self.page_at(start) as u64;
         let run = first..first + pages as u64;
-        let mut space = self.space.lock();
-        if space.returns_pages {
+        let mut state = self.state.lock();
+        if state.returns_pages {
             self.return_to_kernel(run.clone());
         }
-        space.map.give(run);
+        state.map.give(run);
     }
 
     fn page_at(&self, start: NonNull<u8>) -> usize {
@@ -103,15 +104,15 @@ impl Arena {
         (end <= self.mapping.len()).then(|| start / PAGE_SIZE..end.div_ceil(PAGE_SIZE))
     }
 
-    /// Makes a freed buffer's pages safe to write. If any may have been lent, the sockets keep them
-    /// all, and the next write to these addresses brings new ones.
-    pub fn call_in(self: &Arc<Self>, start: NonNull<u8>, pages: usize) -> io::Result<()> {
+    /// Makes a freed buffer's pages safe to write. If any is hot, a socket may still hold it, so
+    /// all are unmapped, and the next write to these addresses maps new ones.
+    pub fn replace_hot_pages(self: &Arc<Self>, start: NonNull<u8>, pages: usize) -> io::Result<()> {
         let (first, length) = (self.page_at(start), pages * PAGE_SIZE);
-        if length < SMALLEST_LOAN || !self.heat.cool(first..first + pages) {
+        if length < MIN_ZERO_COPY || !self.copy_counts.reset(first..first + pages) {
             return Ok(());
         }
-        // SAFETY: the buffer has been dropped, and nothing is lent unless the kernel's pages are the
-        // size of ours. So nothing can see these bytes, or any beside them, turn to zeros.
+        // SAFETY: the buffer has been dropped, and no page becomes hot unless the kernel's pages are
+        // the size of ours. So nothing can see these bytes, or any beside them, turn to zeros.
         unsafe {
             self.mapping.unchecked_advise_range(
                 UncheckedAdvice::DontNeed,
@@ -120,17 +121,18 @@ impl Arena {
             )
         }?;
         let arena = Arc::downgrade(self);
-        let mend = move |address| arena.upgrade().map_or(Ok(()), |arena| arena.mend(address));
-        if let Some(mender) = self.mender.get_or_init(|| Mender::start(mend)) {
+        let collapse =
+            move |address| arena.upgrade().map_or(Ok(()), |arena| arena.collapse(address));
+        if let Some(collapser) = self.collapser.get_or_init(|| HugePageCollapser::start(collapse)) {
             for address in [start.addr().get(), start.addr().get() + length - 1] {
-                mender.report(address / HUGE_PAGE_SIZE * HUGE_PAGE_SIZE);
+                collapser.report(address / HUGE_PAGE_SIZE * HUGE_PAGE_SIZE);
             }
         }
         Ok(())
     }
 
     /// Makes one huge page of the small ones from `address` on.
-    fn mend(&self, address: usize) -> io::Result<()> {
+    fn collapse(&self, address: usize) -> io::Result<()> {
         let offset = address.checked_sub(self.mapping.as_ptr().addr());
         // Older kernels may leave parts of huge pages at the mapping's ends.
         let Some(offset) = offset.filter(|offset| offset + HUGE_PAGE_SIZE <= self.mapping.len())
@@ -146,15 +148,15 @@ impl Arena {
     }
 
     pub fn end_overflow(&self, pages: usize) {
-        let mut space = self.space.lock();
-        space.overflow -= pages;
-        if space.returns_pages && space.overflow < OVERFLOW_PAGES / 4 {
-            space.returns_pages = false;
+        let mut state = self.state.lock();
+        state.overflow -= pages;
+        if state.returns_pages && state.overflow < OVERFLOW_PAGES / 4 {
+            state.returns_pages = false;
             _ = self.mapping.advise(Advice::HugePage);
         }
     }
 
-    /// The caller holds the lock on `space`, and no buffer covers `run`.
+    /// The caller holds the lock on `state`, and no buffer covers `run`.
     fn return_to_kernel(&self, run: Range<u64>) {
         // The kernel's pages may be larger than ours, and a neighbour's must not be touched.
         let grain = rustix::param::page_size();

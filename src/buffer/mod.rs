@@ -3,34 +3,26 @@
 //! They come from one arena of huge pages. In front of it each thread keeps the few buffers it freed
 //! last, which are still in the CPU's cache and cost no lock.
 
-#![expect(unsafe_code, reason = "memory is mapped, aligned and lent here")]
+#![expect(unsafe_code, reason = "memory is mapped and aligned here")]
 
 mod arena;
+mod collapser;
+mod copy_counts;
 mod free_map;
-mod heat;
-mod lender;
-mod mender;
+mod zero_copy;
 
 use std::alloc::{self, Layout};
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
-use std::sync::{Arc, Once, Weak};
+use std::sync::Arc;
 use std::{mem, slice};
 
-use parking_lot::Mutex;
-
+pub use self::arena::PAGE_SIZE;
 use self::arena::{Arena, HUGE_PAGE_SIZE};
 pub use self::free_map::{FreeMap, LONGEST_RUN};
-pub use self::lender::Lender;
-use crate::telemetry::Counter;
-
-/// The unit of alignment for direct I/O, and of space on a device.
-pub const PAGE_SIZE: usize = 4096;
-
-/// The arena of the last pool made. A running proxy makes only one.
-static CURRENT: Mutex<Weak<Arena>> = Mutex::new(Weak::new());
+pub use self::zero_copy::ZeroCopyPages;
 
 /// Beyond the configured memory: records in flight to the disks and to clients. It is a block each
 /// for 256 slow clients, which cost far more on the heap. Only what is needed is touched.
@@ -41,20 +33,20 @@ const CACHED_BUFFERS: usize = 64;
 const CACHED_PAGES: usize = 512;
 
 /// Its bytes are whatever its last user left there, unless it was made by [`Buffer::zeroed`].
-pub struct Buffer(Option<Block>);
+pub struct Buffer(Option<Allocation>);
 
 impl Buffer {
     /// A buffer outside any pool, for the devices' own structures.
     pub fn zeroed(pages: usize) -> Self {
-        Self(Some(Block::on_heap(pages, Home::Heap)))
+        Self(Some(Allocation::on_heap(pages, Backing::Heap)))
     }
 
     pub fn pages(&self) -> usize {
-        self.0.as_ref().map_or(0, |block| block.pages)
+        self.0.as_ref().map_or(0, |allocation| allocation.pages)
     }
 
     fn start(&self) -> NonNull<u8> {
-        self.0.as_ref().map_or(NonNull::dangling(), |block| block.start)
+        self.0.as_ref().map_or(NonNull::dangling(), |allocation| allocation.start)
     }
 }
 
@@ -62,7 +54,7 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        // SAFETY: the block owns these bytes alone, and both of its sources initialise them.
+        // SAFETY: the allocation owns these bytes alone, and both of its sources initialise them.
         unsafe { slice::from_raw_parts(self.start().as_ptr(), self.pages() * PAGE_SIZE) }
     }
 }
@@ -76,14 +68,14 @@ impl DerefMut for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some(block) = self.0.take() else { return };
-        let Home::Arena(arena) = &block.home else { return };
-        if let Err(cause) = arena.call_in(block.start, block.pages) {
-            tracing::error!(%cause, "cannot replace pages that were lent; they stay out of use");
-            return mem::forget(block);
+        let Some(allocation) = self.0.take() else { return };
+        let Backing::Arena(arena) = &allocation.backing else { return };
+        if let Err(cause) = arena.replace_hot_pages(allocation.start, allocation.pages) {
+            tracing::error!(%cause, "cannot replace pages that sockets may hold; they stay out of use");
+            return mem::forget(allocation);
         }
-        // While a thread ends it has no cache, and the block goes straight home.
-        _ = CACHE.try_with(|cache| cache.borrow_mut().keep(block));
+        // While a thread ends it has no cache, and the pages go straight to the arena.
+        _ = CACHE.try_with(|cache| cache.borrow_mut().keep(allocation));
     }
 }
 
@@ -94,61 +86,60 @@ impl Pool {
     pub fn new(memory: u64) -> Self {
         let huge_page = HUGE_PAGE_SIZE as u64;
         let pool = Self::with_arena(memory.saturating_add(HEADROOM) / huge_page * huge_page);
-        *CURRENT.lock() = pool.0.as_ref().map(Arc::downgrade).unwrap_or_default();
+        ZeroCopyPages::set_current(pool.zero_copy_pages());
         pool
     }
 
-    fn with_arena(bytes: u64) -> Self {
+    pub fn with_arena(bytes: u64) -> Self {
         let arena = Arena::new(bytes).inspect_err(|cause| {
             tracing::warn!(%cause, "cannot map the buffer pool; buffers come from the heap");
         });
         Self(arena.ok())
     }
 
+    pub fn zero_copy_pages(&self) -> Option<ZeroCopyPages> {
+        self.0.clone().map(ZeroCopyPages)
+    }
+
     pub fn take(&self, pages: usize) -> Buffer {
         let Some(arena) = &self.0 else { return Buffer::zeroed(pages) };
         let cached = CACHE.try_with(|cache| cache.borrow_mut().take(arena, pages));
-        Buffer(Some(cached.ok().flatten().unwrap_or_else(|| arena.take(pages))))
-    }
-}
-
-impl Lender {
-    /// Where pages cannot be lent it copies them, and the log says why.
-    pub fn for_worker(lent: Counter) -> Self {
-        static EXPLAINED: Once = Once::new();
-        let Some(arena) = CURRENT.lock().upgrade() else { return Lender::default() };
-        Lender::new(arena, lent).unwrap_or_else(|cause| {
-            EXPLAINED.call_once(|| tracing::info!(%cause, "hot bodies will be copied to sockets"));
-            Lender::default()
-        })
+        Buffer(Some(cached.ok().flatten().unwrap_or_else(|| Allocation::new(arena, pages))))
     }
 }
 
 /// Owned pages, which go back where they came from when dropped.
-struct Block {
+struct Allocation {
     start: NonNull<u8>,
     pages: usize,
-    home: Home,
+    backing: Backing,
 }
 
-enum Home {
+enum Backing {
     Arena(Arc<Arena>),
     /// On the heap because this arena had no room.
     Overflow(Arc<Arena>),
     Heap,
 }
 
-// SAFETY: a block owns its bytes alone, like a `Box<[u8]>`.
-unsafe impl Send for Block {}
-// SAFETY: a shared block gives only shared access to its bytes.
-unsafe impl Sync for Block {}
+// SAFETY: an allocation owns its bytes alone, like a `Box<[u8]>`.
+unsafe impl Send for Allocation {}
+// SAFETY: a shared allocation gives only shared access to its bytes.
+unsafe impl Sync for Allocation {}
 
-impl Block {
-    fn on_heap(pages: usize, home: Home) -> Self {
+impl Allocation {
+    fn new(arena: &Arc<Arena>, pages: usize) -> Self {
+        match arena.take(pages) {
+            Some(start) => Self { start, pages, backing: Backing::Arena(arena.clone()) },
+            None => Self::on_heap(pages, Backing::Overflow(arena.clone())),
+        }
+    }
+
+    fn on_heap(pages: usize, backing: Backing) -> Self {
         let layout = heap_layout(pages);
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc_zeroed(layout) });
-        Self { start: start.unwrap_or_else(|| alloc::handle_alloc_error(layout)), pages, home }
+        Self { start: start.unwrap_or_else(|| alloc::handle_alloc_error(layout)), pages, backing }
     }
 }
 
@@ -157,12 +148,12 @@ fn heap_layout(pages: usize) -> Layout {
     Layout::from_size_align(pages.max(1) * PAGE_SIZE, PAGE_SIZE).expect("a valid layout")
 }
 
-impl Drop for Block {
+impl Drop for Allocation {
     fn drop(&mut self) {
-        match &self.home {
-            Home::Arena(arena) => return arena.give(self.start, self.pages),
-            Home::Overflow(arena) => arena.end_overflow(self.pages),
-            Home::Heap => {}
+        match &self.backing {
+            Backing::Arena(arena) => return arena.give(self.start, self.pages),
+            Backing::Overflow(arena) => arena.end_overflow(self.pages),
+            Backing::Heap => {}
         }
         // SAFETY: `on_heap` allocated it with this layout.
         unsafe { alloc::dealloc(self.start.as_ptr(), heap_layout(self.pages)) }
@@ -170,30 +161,30 @@ impl Drop for Block {
 }
 
 thread_local! {
-    static CACHE: RefCell<Cache> = const { RefCell::new(Cache { blocks: VecDeque::new(), pages: 0 }) };
+    static CACHE: RefCell<ThreadCache> = const { RefCell::new(ThreadCache { allocations: VecDeque::new(), pages: 0 }) };
 }
 
-/// The blocks that this thread freed last, the newest at the front.
-struct Cache {
-    blocks: VecDeque<Block>,
+/// The allocations that this thread freed last, the newest at the front.
+struct ThreadCache {
+    allocations: VecDeque<Allocation>,
     pages: usize,
 }
 
-impl Cache {
-    fn take(&mut self, arena: &Arc<Arena>, pages: usize) -> Option<Block> {
-        let position = self.blocks.iter().position(|block| {
-            block.pages == pages
-                && matches!(&block.home, Home::Arena(home) if Arc::ptr_eq(home, arena))
+impl ThreadCache {
+    fn take(&mut self, arena: &Arc<Arena>, pages: usize) -> Option<Allocation> {
+        let position = self.allocations.iter().position(|allocation| {
+            allocation.pages == pages
+                && matches!(&allocation.backing, Backing::Arena(backing) if Arc::ptr_eq(backing, arena))
         })?;
         self.pages -= pages;
-        self.blocks.remove(position)
+        self.allocations.remove(position)
     }
 
-    fn keep(&mut self, block: Block) {
-        self.pages += block.pages;
-        self.blocks.push_front(block);
-        while self.blocks.len() > CACHED_BUFFERS || self.pages > CACHED_PAGES {
-            self.pages -= self.blocks.pop_back().map_or(0, |oldest| oldest.pages);
+    fn keep(&mut self, allocation: Allocation) {
+        self.pages += allocation.pages;
+        self.allocations.push_front(allocation);
+        while self.allocations.len() > CACHED_BUFFERS || self.pages > CACHED_PAGES {
+            self.pages -= self.allocations.pop_back().map_or(0, |oldest| oldest.pages);
         }
     }
 }

@@ -5,7 +5,7 @@ use super::*;
 const MIB: u64 = 1 << 20;
 
 fn is_in_arena(buffer: &Buffer) -> bool {
-    matches!(buffer.0, Some(Block { home: Home::Arena(_), .. }))
+    matches!(buffer.0, Some(Allocation { backing: Backing::Arena(_), .. }))
 }
 
 fn resident_bytes(pool: &Pool) -> u64 {
@@ -59,7 +59,7 @@ fn a_buffer_dropped_by_a_thread_that_ends_returns_to_the_arena() {
     let pool = Pool::with_arena(2 * MIB);
     let buffer = pool.take(100);
     thread::spawn(|| drop(buffer)).join().unwrap();
-    assert_eq!(pool.0.unwrap().space.lock().map.free(), 512);
+    assert_eq!(pool.0.unwrap().state.lock().map.free(), 512);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use bytesize::ByteSize;
 use indicatif::HumanCount;
 
-use super::{Outcome, output};
+use super::output::{self, CommandResult};
 use crate::config::{Config, Device, Route};
 use crate::origin::Origins;
 use crate::telemetry::Metrics;
@@ -22,13 +22,13 @@ Examples:
 /// Validate a configuration and show what it will take, changing nothing
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct CheckArgs {
     /// The YAML settings
     #[arg(short, long, value_name = "FILE", env = "TENURE_CONFIG")]
     config: PathBuf,
 }
 
-pub fn run(Arguments { config: file }: Arguments) -> Outcome {
+pub fn run(CheckArgs { config: file }: CheckArgs) -> CommandResult {
     let (config, name) = (Config::load(&file)?, file.display());
     server::check_certificates(&config).map_err(|error| format!("{name}: {error}"))?;
     Origins::new(&config, &Metrics::new()).map_err(|error| format!("{name}: {error}"))?;

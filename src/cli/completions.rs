@@ -1,9 +1,8 @@
 //! `tenure completions`
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::{Outcome, output};
+use super::output::{self, CommandResult};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -13,14 +12,13 @@ Examples:
 /// Print a shell's completion script
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct CompletionsArgs {
     shell: Shell,
 }
 
-pub fn run(arguments: Arguments) -> Outcome {
+pub fn run(arguments: CompletionsArgs, mut command: clap::Command) -> CommandResult {
     // The generator panics when its writer fails, so it writes to memory.
     let mut script = Vec::new();
-    let mut command = super::Arguments::command();
     clap_complete::generate(arguments.shell, &mut command, "tenure", &mut script);
     Ok(output::say(String::from_utf8_lossy(&script).trim_end())?)
 }

@@ -1,7 +1,7 @@
 //! `tenure health`
 
-use super::node::{self, Node};
-use super::{Outcome, output};
+use super::admin_client::{self, AdminAddress};
+use super::output::{self, CommandResult};
 use crate::server;
 
 const EXAMPLES: &str = "\
@@ -12,13 +12,13 @@ Examples:
 /// Exit with 0 if a running proxy is ready, for containers that have no curl
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct HealthArgs {
     /// The proxy's admin port
-    #[arg(long, value_name = "NODE", env = "TENURE_ADMIN", default_value = node::DEFAULT)]
-    admin: Node,
+    #[arg(long, value_name = "NODE", env = "TENURE_ADMIN", default_value = admin_client::DEFAULT)]
+    admin: AdminAddress,
 }
 
-pub fn run(Arguments { admin }: Arguments) -> Outcome {
+pub fn run(HealthArgs { admin }: HealthArgs) -> CommandResult {
     let answer = server::runtime()?.block_on(admin.get("/readyz", None));
     answer.map_err(|why| format!("{admin} is not ready: {why}"))?;
     Ok(output::say("ready")?)

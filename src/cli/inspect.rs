@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::node::{self, Credentials, Node};
-use super::{Outcome, output};
+use super::admin_client::{self, AdminAddress, TokenArgs};
+use super::output::{self, CommandResult};
 use crate::proxy::{Inspection, Variant};
 use crate::server;
 
@@ -23,19 +23,19 @@ const RUNS_SHOWN: usize = 8;
 /// Say what a running proxy has stored for a URL, or why it has not
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct InspectArgs {
     /// The object, as a client would ask for it
     url: String,
 
     /// The proxy's admin port
-    #[arg(long, value_name = "NODE", env = "TENURE_ADMIN", default_value = node::DEFAULT)]
-    admin: Node,
+    #[arg(long, value_name = "NODE", env = "TENURE_ADMIN", default_value = admin_client::DEFAULT)]
+    admin: AdminAddress,
 
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: TokenArgs,
 }
 
-pub fn run(Arguments { url, admin, credentials }: Arguments) -> Outcome {
+pub fn run(InspectArgs { url, admin, credentials }: InspectArgs) -> CommandResult {
     let target = format!("/inspect?url={}", utf8_percent_encode(&url, NON_ALPHANUMERIC));
     let token = credentials.token()?;
     let answer = server::runtime()?.block_on(admin.get(&target, token.as_ref()));
@@ -49,16 +49,16 @@ pub fn run(Arguments { url, admin, credentials }: Arguments) -> Outcome {
 
 fn describe(inspection: &Inspection) -> Vec<String> {
     let Inspection { url, route, key, reason, variants, .. } = inspection;
-    let verdict = match (variants.len(), reason) {
+    let state = match (variants.len(), reason) {
         (0, Some(reason)) => format!("not stored: {reason}"),
         (0, None) => "not stored".into(),
         (1, _) => "stored".into(),
         (count, _) => format!("stored in {count} variants"),
     };
     let mut lines =
-        vec![format!("{url} is {verdict}."), format!("Its route is {route}, and its key is {key}")];
+        vec![format!("{url} is {state}."), format!("Its route is {route}, and its key is {key}")];
     for variant in variants {
-        lines.extend([String::new(), freshness(variant), whereabouts(variant)]);
+        lines.extend([String::new(), freshness(variant), storage(variant)]);
         if !variant.vary.is_empty() {
             lines.push(format!("It is chosen by {}.", variant.vary.join(", ")));
         }
@@ -72,15 +72,15 @@ fn freshness(variant: &Variant) -> String {
     let size =
         variant.length.map_or("unknown length".into(), |length| ByteSize(length).to_string());
     let left = span(variant.fresh_for.unsigned_abs());
-    let standing = if variant.fresh_for > 0 {
+    let state = if variant.fresh_for > 0 {
         format!("fresh for another {left}")
     } else {
         format!("stale for {left}")
     };
-    format!("A {} response of {size}, {} old and {standing}.", variant.status, span(variant.age))
+    format!("A {} response of {size}, {} old and {state}.", variant.status, span(variant.age))
 }
 
-fn whereabouts(variant: &Variant) -> String {
+fn storage(variant: &Variant) -> String {
     let Variant { blocks, blocks_in_ram: ram, blocks_on_ssd: ssd, stored_bytes: runs, .. } =
         variant;
     let stored = ram.saturating_add(*ssd);
@@ -125,7 +125,7 @@ mod tests {
             "A 200 response of 1.0 MiB, 1h 1m 40s old and stale for 1m 40s."
         );
         assert_eq!(
-            whereabouts(&variant),
+            storage(&variant),
             "2 of 4 blocks are here, 1 in RAM and 1 on SSD: bytes 0-262143, 786432-1048575."
         );
     }

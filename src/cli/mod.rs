@@ -1,5 +1,6 @@
 //! The command line: one file a command.
 
+mod admin_client;
 mod bench;
 mod check;
 mod completions;
@@ -7,17 +8,17 @@ mod demo;
 mod fetch;
 mod health;
 mod inspect;
-mod node;
 mod output;
 mod purge;
 mod serve;
 mod simulate;
 mod warm;
 
-use std::error::Error;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use self::output::CommandResult as Outcome;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -30,41 +31,40 @@ Examples:
 /// An HTTP caching reverse proxy for image and object origins, on SSDs
 #[derive(Parser)]
 #[command(name = "tenure", version, after_help = EXAMPLES)]
-struct Arguments {
+struct Cli {
     #[command(subcommand)]
     command: Command,
 }
 
 #[derive(Subcommand)]
 enum Command {
-    Demo(demo::Arguments),
-    Serve(serve::Arguments),
-    Check(check::Arguments),
-    Purge(purge::Arguments),
-    Inspect(inspect::Arguments),
+    Demo(demo::DemoArgs),
+    Serve(serve::ServeArgs),
+    Check(check::CheckArgs),
+    Purge(purge::PurgeArgs),
+    Inspect(inspect::InspectArgs),
     Warm(warm::Arguments),
-    Health(health::Arguments),
+    Health(health::HealthArgs),
     Simulate(simulate::Arguments),
-    Completions(completions::Arguments),
+    Completions(completions::CompletionsArgs),
     #[command(hide = true)]
     Bench(bench::Arguments),
 }
 
-/// How a command ends. An error is shown to the user, and the exit status is 1.
-type Outcome = Result<(), Box<dyn Error>>;
-
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
-    let outcome = match Arguments::parse().command {
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let outcome = match cli.command {
         Command::Demo(arguments) => demo::run(arguments),
-        Command::Serve(arguments) => serve::run(arguments),
+        Command::Serve(arguments) => serve::run(arguments, &matches),
         Command::Check(arguments) => check::run(arguments),
         Command::Purge(arguments) => purge::run(arguments),
         Command::Inspect(arguments) => inspect::run(arguments),
         Command::Warm(arguments) => warm::run(arguments),
         Command::Health(arguments) => health::run(arguments),
         Command::Simulate(arguments) => simulate::run(arguments),
-        Command::Completions(arguments) => completions::run(arguments),
+        Command::Completions(arguments) => completions::run(arguments, Cli::command()),
         Command::Bench(arguments) => bench::run(arguments),
     };
     match outcome {

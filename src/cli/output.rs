@@ -1,9 +1,13 @@
 //! Printing that survives `tenure ... | head`, where `println!` would panic.
 
+use std::error::Error;
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 
-/// Writes a line to standard output. A reader that has left is no fault; a full disk is.
+/// How a command ends. An error is shown to the user, and the exit status is 1.
+pub type CommandResult = Result<(), Box<dyn Error>>;
+
+/// Writes a line to standard output. A reader that has left is not an error, but a full disk is.
 pub fn say(line: impl Display) -> io::Result<()> {
     match writeln!(io::stdout(), "{line}") {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
@@ -11,7 +15,7 @@ pub fn say(line: impl Display) -> io::Result<()> {
     }
 }
 
-/// Writes a line to standard error, whose own failure there is nowhere to report.
+/// Writes a line to standard error. A failure is ignored, since there is nowhere to report it.
 pub fn complain(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }

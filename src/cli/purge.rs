@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
-use super::node::{self, Credentials, Node};
-use super::{Outcome, output};
+use super::admin_client::{self, AdminAddress, TokenArgs};
+use super::output::{self, CommandResult};
 use crate::admin::PurgeForm;
 use crate::server;
 
@@ -23,25 +23,25 @@ const AT_ONCE: usize = 128;
 /// Remove objects from one or more running proxies
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct PurgeArgs {
     #[command(flatten)]
-    target: Target,
+    target: PurgeTargetArgs,
 
     /// Make the objects stale instead, so that they are revalidated
     #[arg(long)]
     soft: bool,
 
     /// The admin port of each node; repeat it, or separate them with commas
-    #[arg(long, value_name = "NODE", env = "TENURE_ADMIN", default_value = node::DEFAULT, value_delimiter = ',')]
-    admin: Vec<Node>,
+    #[arg(long, value_name = "NODE", env = "TENURE_ADMIN", default_value = admin_client::DEFAULT, value_delimiter = ',')]
+    admin: Vec<AdminAddress>,
 
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: TokenArgs,
 }
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
-struct Target {
+struct PurgeTargetArgs {
     /// One object, as a client would ask for it
     url: Option<String>,
 
@@ -58,11 +58,11 @@ struct Target {
     all: bool,
 }
 
-pub fn run(arguments: Arguments) -> Outcome {
-    let Target { url, prefix, tag, all } = arguments.target;
+pub fn run(arguments: PurgeArgs) -> CommandResult {
+    let PurgeTargetArgs { url, prefix, tag, all } = arguments.target;
     let form = PurgeForm { url, prefix, tag, all, soft: arguments.soft };
     let (form, token) = (Bytes::from(serde_json::to_vec(&form)?), arguments.credentials.token()?);
-    let purge = async |node: &Node| {
+    let purge = async |node: &AdminAddress| {
         let answer = node.post("/purge", token.as_ref(), form.clone()).await?;
         // The proxy's own port would pass the request to an origin, which might well say 200.
         match serde_json::from_slice::<serde_json::Value>(&answer) {

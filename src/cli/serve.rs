@@ -5,12 +5,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use clap::CommandFactory;
+use clap::ArgMatches;
 use clap::parser::ValueSource;
 
-use super::{Outcome, node, output};
+use super::admin_client;
+use super::output::{self, CommandResult};
 use crate::config::{self, Config};
-use crate::server::{self, Launch};
+use crate::server::{self, ServerOptions};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -32,7 +33,7 @@ const WITHOUT_FILE: [&str; 6] =
 /// Run the proxy in the foreground
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct ServeArgs {
     /// The YAML settings
     #[arg(short, long, value_name = "FILE", env = "TENURE_CONFIG")]
     config: Option<PathBuf>,
@@ -42,11 +43,11 @@ pub struct Arguments {
     take_over: bool,
 
     #[command(flatten, next_help_heading = "Without a file")]
-    quick: Quick,
+    origin_args: OriginArgs,
 }
 
 #[derive(clap::Args)]
-struct Quick {
+struct OriginArgs {
     /// The one origin to cache
     #[arg(long, value_name = "URL", env = "TENURE_ORIGIN")]
     origin: Option<String>,
@@ -72,19 +73,18 @@ struct Quick {
     token_file: Option<PathBuf>,
 }
 
-pub fn run(mut arguments: Arguments) -> Outcome {
-    arguments.choose_source()?;
+pub fn run(mut arguments: ServeArgs, matches: &ArgMatches) -> CommandResult {
+    arguments.choose_source(matches)?;
     let (config, take_over) = (arguments.settings()?, arguments.take_over);
     output::log_to_stderr();
-    let reread = Arc::new(move || arguments.settings().map_err(|error| error.to_string()));
-    Ok(server::run(Launch { config, reread: Some(reread), take_over }, |_| {})?)
+    let load_config = Arc::new(move || arguments.settings().map_err(|error| error.to_string()));
+    Ok(server::run(ServerOptions { config, load_config: Some(load_config), take_over }, |_| {})?)
 }
 
-impl Arguments {
+impl ServeArgs {
     /// A file excludes the other options, but a flag overrules a variable: a container image sets
     /// variables that its user did not choose.
-    fn choose_source(&mut self) -> Outcome {
-        let matches = super::Arguments::command().get_matches();
+    fn choose_source(&mut self, matches: &ArgMatches) -> CommandResult {
         let Some((_, given)) = matches.subcommand().filter(|_| self.config.is_some()) else {
             return Ok(());
         };
@@ -102,12 +102,13 @@ impl Arguments {
         if let Some(file) = &self.config {
             return Ok(Config::load(file)?);
         }
-        let Quick { origin, listen, cache_dir, size, admin_listen, token_file } = &self.quick;
+        let OriginArgs { origin, listen, cache_dir, size, admin_listen, token_file } =
+            &self.origin_args;
         let origin =
             origin.as_ref().ok_or("say what to cache, with --origin URL or --config FILE")?;
         let mut config = Config::for_origin(origin, *listen, cache_dir.as_deref(), *size)?;
         config.admin.listen = admin_listen.unwrap_or(config.admin.listen);
-        config.admin.token = token_file.as_deref().map(node::read_token).transpose()?;
+        config.admin.token = token_file.as_deref().map(admin_client::read_token).transpose()?;
         if config.admin.token.is_none() && !config.admin.listen.ip().to_canonical().is_loopback() {
             return Err("--admin-listen beyond loopback needs --token-file".into());
         }

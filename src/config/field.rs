@@ -7,16 +7,15 @@ use std::ops::RangeInclusive;
 use std::path::{self, Path, PathBuf};
 use std::time::Duration;
 
-use super::ConfigError;
-use super::error::suggest;
+use super::error::{ConfigError, suggest};
 use super::quantity::{parse_duration, parse_size, size_within};
-use super::yaml::{Entry, Node, Value};
+use super::yaml::{YamlEntry, YamlNode, YamlValue};
 
 pub type Checked<T> = Result<T, ConfigError>;
 pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 /// The value of a key that the file does not have, told from a blank one by its address.
-static ABSENT: Value = Value::Null;
+static ABSENT: YamlValue = YamlValue::Null;
 
 pub struct Context<'a> {
     pub base_dir: &'a Path,
@@ -24,7 +23,7 @@ pub struct Context<'a> {
 }
 
 pub struct Field<'a> {
-    value: &'a Value,
+    value: &'a YamlValue,
     key: String,
     /// For a key that is absent, its parent's line.
     line: usize,
@@ -32,7 +31,7 @@ pub struct Field<'a> {
 }
 
 impl<'a> Field<'a> {
-    pub fn root(tree: &'a Node, context: &'a Context<'a>) -> Self {
+    pub fn root(tree: &'a YamlNode, context: &'a Context<'a>) -> Self {
         Self { value: &tree.value, key: String::new(), line: tree.line.unwrap_or(1), context }
     }
 
@@ -45,7 +44,7 @@ impl<'a> Field<'a> {
     }
 
     pub fn is_set(&self) -> bool {
-        !matches!(self.value, Value::Null)
+        !matches!(self.value, YamlValue::Null)
     }
 
     /// Refuses a key that is written without a value, where taking it as unset would open something
@@ -58,7 +57,7 @@ impl<'a> Field<'a> {
     }
 
     pub fn is_map(&self) -> bool {
-        matches!(self.value, Value::Map(_))
+        matches!(self.value, YamlValue::Map(_))
     }
 
     pub fn optional<T>(&self, read: impl FnOnce(&Self) -> Checked<T>) -> Checked<Option<T>> {
@@ -79,16 +78,16 @@ impl<'a> Field<'a> {
 
     /// A map's entries in the file's order, followed by those that `<<` merges in.
     pub fn entries(&self) -> Checked<Vec<(&'a str, Self)>> {
-        let entries: &[Entry] = match self.value {
-            Value::Null => &[],
-            Value::Map(entries) => entries,
-            Value::List(_) => return Err(self.fault("expected `key: value` pairs, not a list")),
-            Value::Scalar(_) => {
+        let entries: &[YamlEntry] = match self.value {
+            YamlValue::Null => &[],
+            YamlValue::Map(entries) => entries,
+            YamlValue::List(_) => return Err(self.fault("expected `key: value` pairs, not a list")),
+            YamlValue::Scalar(_) => {
                 return Err(self.fault("expected `key: value` pairs, with a space after the colon"));
             }
         };
         let (mut fields, mut merged) = (Vec::<(&str, Self)>::new(), Vec::new());
-        for Entry { key, line, node } in entries {
+        for YamlEntry { key, line, node } in entries {
             let field = self.child(key, &node.value, *line);
             if key == "<<" {
                 merged.extend(field.each(Self::entries)?.into_iter().flatten());
@@ -108,15 +107,15 @@ impl<'a> Field<'a> {
 
     /// A list's items. A lone value counts as a list of one, and no value as an empty list.
     pub fn items(&self) -> Vec<Self> {
-        let item = |(position, node): (usize, &'a Node)| Self {
+        let item = |(position, node): (usize, &'a YamlNode)| Self {
             value: &node.value,
             key: format!("{}[{position}]", self.key),
             line: node.line.unwrap_or(self.line),
             context: self.context,
         };
         match self.value {
-            Value::Null => Vec::new(),
-            Value::List(nodes) => nodes.iter().enumerate().map(item).collect(),
+            YamlValue::Null => Vec::new(),
+            YamlValue::List(nodes) => nodes.iter().enumerate().map(item).collect(),
             _ => vec![Self { key: self.key.clone(), ..*self }],
         }
     }
@@ -125,18 +124,19 @@ impl<'a> Field<'a> {
         self.items().iter().map(read).collect()
     }
 
-    fn child(&self, key: &str, value: &'a Value, line: Option<usize>) -> Self {
+    fn child(&self, key: &str, value: &'a YamlValue, line: Option<usize>) -> Self {
         let dot = if self.key.is_empty() { "" } else { "." };
         let key = format!("{}{dot}{}", self.key, key.escape_debug());
         Self { value, key, line: line.unwrap_or(self.line), context: self.context }
     }
 
-    fn written(&self) -> Checked<&'a str> {
+    /// The value as the file spells it.
+    pub fn written(&self) -> Checked<&'a str> {
         match self.value {
-            Value::Scalar(text) => Ok(text),
-            Value::Null => Err(self.fault("is required")),
-            Value::List(_) => Err(self.fault("expected one value, not a list")),
-            Value::Map(_) => Err(self.fault("expected one value, not `key: value` pairs")),
+            YamlValue::Scalar(text) => Ok(text),
+            YamlValue::Null => Err(self.fault("is required")),
+            YamlValue::List(_) => Err(self.fault("expected one value, not a list")),
+            YamlValue::Map(_) => Err(self.fault("expected one value, not `key: value` pairs")),
         }
     }
 

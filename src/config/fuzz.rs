@@ -32,8 +32,8 @@ pub fn settings(input: &[u8]) {
 }
 
 /// Checking these settings opens the files that they name, which could be any on the machine.
-fn names_files(node: &yaml::Node) -> bool {
-    let yaml::Value::Map(entries) = &node.value else { return false };
+fn names_files(node: &yaml::YamlNode) -> bool {
+    let yaml::YamlValue::Map(entries) = &node.value else { return false };
     entries.iter().any(|e| matches!(&*e.key, "devices" | "token_file") || names_files(&e.node))
 }
 

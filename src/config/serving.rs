@@ -19,6 +19,12 @@ pub struct Listener {
     pub tls: Vec<Certificate>,
 }
 
+impl Listener {
+    pub fn plain(address: SocketAddr) -> Self {
+        Self { address, tls: Vec::new() }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Certificate {
     pub certificate: PathBuf,
@@ -42,11 +48,13 @@ impl fmt::Debug for Secret {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct AccessLog {
+pub struct AccessLogConfig {
     /// `None` is standard output.
     pub path: Option<PathBuf>,
     pub format: LogFormat,
 }
+
+pub use AccessLogConfig as AccessLog;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogFormat {
@@ -90,7 +98,7 @@ const MOST_WORKERS: usize = 1024;
 
 pub(super) fn listeners(field: &Field) -> Checked<Vec<Listener>> {
     if !field.is_set() {
-        return Ok(vec![Listener { address: DEFAULT_LISTEN, tls: Vec::new() }]);
+        return Ok(vec![Listener::plain(DEFAULT_LISTEN)]);
     }
     let mut listeners = Vec::new();
     for item in field.items() {
@@ -108,7 +116,7 @@ pub(super) fn listeners(field: &Field) -> Checked<Vec<Listener>> {
 
 fn listener(field: &Field) -> Checked<Listener> {
     if !field.is_map() {
-        return Ok(Listener { address: field.parse(socket_address)?, tls: Vec::new() });
+        return Ok(Listener::plain(field.parse(socket_address)?));
     }
     let [address, tls] = field.keys(["address", "tls"])?;
     let pairs = tls.not_blank()?.each(|pair| {
@@ -187,11 +195,11 @@ fn bearer_token(field: &Field, token: &str) -> Checked<Secret> {
     Ok(Secret(token.to_owned()))
 }
 
-pub(super) fn access_log(field: &Field) -> Checked<AccessLog> {
+pub(super) fn access_log(field: &Field) -> Checked<AccessLogConfig> {
     let [path, format] = field.keys(["path", "format"])?;
     let formats = [("json", LogFormat::Json), ("combined", LogFormat::Combined)];
     let to_file = path.optional(Field::text)?.is_some_and(|path| path != "-");
-    Ok(AccessLog {
+    Ok(AccessLogConfig {
         path: to_file.then(|| path.path()).transpose()?,
         format: format.optional(|field| field.choice(&formats))?.unwrap_or(LogFormat::Json),
     })

@@ -75,7 +75,10 @@ trusted_proxies: [10.0.0.0/8, '::1']",
         shares,
         [(0.5, PolicyKind::Lru), (0.2, PolicyKind::TwoQueue), (0.3, PolicyKind::Lru)]
     );
-    assert_eq!(config.access_log, Some(AccessLog { path: None, format: LogFormat::Combined }));
+    assert_eq!(
+        config.access_log,
+        Some(AccessLogConfig { path: None, format: LogFormat::Combined })
+    );
     let Limits { head_size, idle_timeout, connections, .. } = config.limits;
     assert_eq!((head_size, idle_timeout.as_secs(), connections), (16 << 10, 90, 100_000));
     assert_eq!(config.trusted_proxies[1].to_string(), "::1/128");

@@ -2,47 +2,47 @@
 //!
 //! serde tells a visitor neither where a value stands nor how a number was spelled, and a header
 //! value of `1.10` must not become `1.1`. So the text is read twice: once to learn which nodes are
-//! scalars, and again asking for each scalar as a string. The parser lends those strings out of
-//! the input, and their addresses give the lines.
+//! scalars, and again asking for each scalar as a string. Those strings are borrowed from the
+//! input, and their addresses give the lines.
 
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use super::ConfigError;
+use super::error::ConfigError;
 
 #[derive(Clone, Debug)]
-pub struct Node {
+pub struct YamlNode {
     /// Unknown for a scalar with escapes or line breaks, which the parser has to copy.
     pub line: Option<usize>,
-    pub value: Value,
+    pub value: YamlValue,
 }
 
 #[derive(Clone, Debug)]
-pub enum Value {
+pub enum YamlValue {
     Null,
     Scalar(String),
-    List(Vec<Node>),
-    Map(Vec<Entry>),
+    List(Vec<YamlNode>),
+    Map(Vec<YamlEntry>),
 }
 
 #[derive(Clone, Debug)]
-pub struct Entry {
+pub struct YamlEntry {
     pub key: String,
     pub line: Option<usize>,
-    pub node: Node,
+    pub node: YamlNode,
 }
 
-pub fn parse(text: &str) -> Result<Node, ConfigError> {
+pub fn parse(text: &str) -> Result<YamlNode, ConfigError> {
     let text = text.trim_start_matches('\u{feff}');
     let breaks: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
-    let first = Builder { text, breaks: &breaks, shape: None };
+    let first = TreeBuilder { text, breaks: &breaks, shape: None };
     let shape = pass(first)?;
-    pass(Builder { shape: Some(&shape), ..first })
+    pass(TreeBuilder { shape: Some(&shape), ..first })
 }
 
 /// The only caller of serde_yaml, which is archived and may have to be replaced.
-fn pass(builder: Builder) -> Result<Node, ConfigError> {
+fn pass(builder: TreeBuilder) -> Result<YamlNode, ConfigError> {
     let mut track = serde_path_to_error::Track::new();
     let yaml = serde_yaml::Deserializer::from_str(builder.text);
     let tree = builder.deserialize(serde_path_to_error::Deserializer::new(yaml, &mut track));
@@ -50,7 +50,7 @@ fn pass(builder: Builder) -> Result<Node, ConfigError> {
         let line = error.location().map(|location| location.line());
         let before = builder.text.lines().take(line.unwrap_or(usize::MAX));
         if let Some((line, cause)) =
-            before.zip(1..).find_map(|(text, line)| Some((line, slip(text)?)))
+            before.zip(1..).find_map(|(text, line)| Some((line, typo(text)?)))
         {
             return ConfigError::new(format!("not valid YAML: {cause}")).at_line(Some(line));
         }
@@ -64,8 +64,8 @@ fn pass(builder: Builder) -> Result<Node, ConfigError> {
     })
 }
 
-/// Slips of typing and pasting, which the parser may notice only lines later.
-fn slip(line: &str) -> Option<&'static str> {
+/// Mistakes of typing and pasting, which the parser may notice only lines later.
+fn typo(line: &str) -> Option<&'static str> {
     let content = line.split('#').next().unwrap_or_default().trim_start_matches(' ').trim_end();
     let is_key =
         |text: &str| !text.is_empty() && text.chars().all(|c| c.is_ascii_lowercase() || c == '_');
@@ -96,38 +96,38 @@ fn hint(line: &str) -> Option<&'static str> {
 }
 
 #[derive(Clone, Copy)]
-struct Builder<'a> {
+struct TreeBuilder<'a> {
     text: &'a str,
     /// The offsets of the text's line feeds.
     breaks: &'a [usize],
     /// This node as the first pass saw it.
-    shape: Option<&'a Node>,
+    shape: Option<&'a YamlNode>,
 }
 
-impl Builder<'_> {
-    fn line_of(self, lent: &str) -> Option<usize> {
-        let offset = lent.as_ptr().addr().checked_sub(self.text.as_ptr().addr())?;
+impl TreeBuilder<'_> {
+    fn line_of(self, borrowed: &str) -> Option<usize> {
+        let offset = borrowed.as_ptr().addr().checked_sub(self.text.as_ptr().addr())?;
         (offset < self.text.len()).then(|| self.breaks.partition_point(|&at| at < offset) + 1)
     }
 
     fn child(self, position: usize) -> Self {
         let shape = self.shape.and_then(|shape| match &shape.value {
-            Value::List(items) => items.get(position),
-            Value::Map(entries) => entries.get(position).map(|entry| &entry.node),
-            Value::Null | Value::Scalar(_) => None,
+            YamlValue::List(items) => items.get(position),
+            YamlValue::Map(entries) => entries.get(position).map(|entry| &entry.node),
+            YamlValue::Null | YamlValue::Scalar(_) => None,
         });
         Self { shape, ..self }
     }
 }
 
-static ANY_SCALAR: Node = Node { line: None, value: Value::Scalar(String::new()) };
+static ANY_SCALAR: YamlNode = YamlNode { line: None, value: YamlValue::Scalar(String::new()) };
 
-impl<'de> DeserializeSeed<'de> for Builder<'_> {
-    type Value = Node;
+impl<'de> DeserializeSeed<'de> for TreeBuilder<'_> {
+    type Value = YamlNode;
 
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Node, D::Error> {
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<YamlNode, D::Error> {
         match self.shape.map(|shape| &shape.value) {
-            Some(Value::Scalar(_)) => deserializer.deserialize_str(self),
+            Some(YamlValue::Scalar(_)) => deserializer.deserialize_str(self),
             _ => deserializer.deserialize_any(self),
         }
     }
@@ -136,14 +136,14 @@ impl<'de> DeserializeSeed<'de> for Builder<'_> {
 /// Scalars that only the first pass meets, and whose text the second will fetch.
 macro_rules! visit_as_any_scalar {
     ($($method:ident: $kind:ty),*) => {$(
-        fn $method<E: de::Error>(self, _: $kind) -> Result<Node, E> {
+        fn $method<E: de::Error>(self, _: $kind) -> Result<YamlNode, E> {
             Ok(ANY_SCALAR.clone())
         }
     )*};
 }
 
-impl<'de> Visitor<'de> for Builder<'_> {
-    type Value = Node;
+impl<'de> Visitor<'de> for TreeBuilder<'_> {
+    type Value = YamlNode;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("plain text (put a value that starts with ! in quotes)")
@@ -154,33 +154,41 @@ impl<'de> Visitor<'de> for Builder<'_> {
         visit_i128: i128, visit_u128: u128, visit_f64: f64
     );
 
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Node, E> {
-        Ok(Node { line: self.line_of(text), value: Value::Scalar(text.to_owned()) })
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<YamlNode, E> {
+        Ok(YamlNode { line: self.line_of(text), value: YamlValue::Scalar(text.to_owned()) })
     }
 
-    fn visit_unit<E: de::Error>(self) -> Result<Node, E> {
-        Ok(Node { line: None, value: Value::Null })
+    fn visit_unit<E: de::Error>(self) -> Result<YamlNode, E> {
+        Ok(YamlNode { line: None, value: YamlValue::Null })
     }
 
-    fn visit_none<E: de::Error>(self) -> Result<Node, E> {
+    fn visit_none<E: de::Error>(self) -> Result<YamlNode, E> {
         self.visit_unit()
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<YamlNode, A::Error> {
         let mut items = Vec::new();
         while let Some(item) = access.next_element_seed(self.child(items.len()))? {
             items.push(item);
         }
-        Ok(Node { line: items.first().and_then(|item| item.line), value: Value::List(items) })
+        Ok(YamlNode {
+            line: items.first().and_then(|item| item.line),
+            value: YamlValue::List(items),
+        })
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<YamlNode, A::Error> {
         let mut entries = Vec::new();
         let as_text = Self { shape: Some(&ANY_SCALAR), ..self };
-        while let Some(Node { line, value: Value::Scalar(key) }) = access.next_key_seed(as_text)? {
+        while let Some(YamlNode { line, value: YamlValue::Scalar(key) }) =
+            access.next_key_seed(as_text)?
+        {
             let node = access.next_value_seed(self.child(entries.len()))?;
-            entries.push(Entry { key, line, node });
+            entries.push(YamlEntry { key, line, node });
         }
-        Ok(Node { line: entries.first().and_then(|entry| entry.line), value: Value::Map(entries) })
+        Ok(YamlNode {
+            line: entries.first().and_then(|entry| entry.line),
+            value: YamlValue::Map(entries),
+        })
     }
 }

@@ -1,4 +1,4 @@
-//! Takes connections from a listener, and turns away those that there is no room for.
+//! Accepts connections, and rejects those beyond the connection limit.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,16 +10,16 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
-use super::crew::Crew;
-use super::refusal;
+use super::reject;
+use super::workers::WorkerPool;
 use crate::config::Config;
 use crate::telemetry::Counter;
 
-/// Refused clients that may be waiting to read why. Beyond these, a refusal is a bare close.
-const REFUSALS: usize = 32;
+/// How many rejected clients may be waiting to read their 503. Further ones are just closed.
+const MAX_REJECTIONS: usize = 32;
 
-/// Descriptors for standard streams, logs, listeners, refusals and the first admin connections.
-const OWN_DESCRIPTORS: usize = 32 + REFUSALS;
+/// Descriptors for standard streams, logs, listeners, rejections and the first admin connections.
+const OWN_DESCRIPTORS: usize = 32 + MAX_REJECTIONS;
 
 /// A worker's poller, wakers, ring and pipe, with some to spare.
 const WORKER_DESCRIPTORS: usize = 11;
@@ -32,45 +32,47 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Raises the descriptor limit as far as allowed, and returns how many clients may connect, given
 /// that each of their misses needs a descriptor too.
-pub fn make_room(config: &Config) -> usize {
+pub fn connection_limit(config: &Config) -> usize {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    // If this fails, the limit that we have is the one to live within.
+    // If this fails, the present limit applies.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let descriptors = getrlimit(Resource::Nofile).current;
     let descriptors = descriptors.and_then(|n| usize::try_from(n).ok()).unwrap_or(usize::MAX);
     let own = OWN_DESCRIPTORS + config.workers * WORKER_DESCRIPTORS + config.storage.devices.len();
     let free = descriptors.saturating_sub(own);
-    let room = (free - config.limits.fills.min(free / 2)).max(1);
-    if room < config.limits.connections {
-        tracing::warn!("a limit of {descriptors} open files leaves room for {room} connections");
+    let connection_limit = (free - config.limits.fills.min(free / 2)).max(1);
+    if connection_limit < config.limits.connections {
+        tracing::warn!(
+            "a limit of {descriptors} open files leaves room for {connection_limit} connections"
+        );
     }
-    room.min(config.limits.connections)
+    connection_limit.min(config.limits.connections)
 }
 
 pub struct Acceptor {
     pub listener: TcpListener,
     pub tls: Option<TlsAcceptor>,
-    pub crew: Arc<Crew>,
-    /// The most connections that the crew may have.
-    pub room: usize,
+    pub pool: Arc<WorkerPool>,
+    /// The most connections that the pool may have.
+    pub connection_limit: usize,
     pub refused: Counter,
 }
 
 impl Acceptor {
     pub async fn run(self) {
-        let refusals = Arc::new(Semaphore::new(REFUSALS));
+        let rejections = Arc::new(Semaphore::new(MAX_REJECTIONS));
         let mut warned: Option<Instant> = None;
-        let mut warn = |trouble: &dyn std::fmt::Display| {
+        let mut warn = |cause: &dyn std::fmt::Display| {
             if warned.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
                 warned = Some(Instant::now());
-                tracing::warn!("cannot take a connection: {trouble}");
+                tracing::warn!("cannot take a connection: {cause}");
             }
         };
         loop {
             match self.listener.accept().await {
-                Ok((socket, _)) if self.crew.connections() >= self.room => {
-                    warn(&format_args!("the limit of {} is reached", self.room));
-                    self.refuse(socket, &refusals);
+                Ok((socket, _)) if self.pool.connections() >= self.connection_limit => {
+                    warn(&format_args!("the limit of {} is reached", self.connection_limit));
+                    self.reject(socket, &rejections);
                 }
                 Ok((socket, address)) => {
                     // A client that has already left is the only reason for a failure here.
@@ -78,7 +80,7 @@ impl Acceptor {
                         // A dual-stack listener reports IPv4 clients as IPv6 ones.
                         let address =
                             net::SocketAddr::new(address.ip().to_canonical(), address.port());
-                        self.crew.serve(socket, address, self.tls.clone());
+                        self.pool.serve(socket, address, self.tls.clone());
                     }
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -90,14 +92,14 @@ impl Acceptor {
         }
     }
 
-    /// A TLS client gets a bare close, since a handshake is the last thing to spend on it now.
-    fn refuse(&self, mut socket: TcpStream, refusals: &Arc<Semaphore>) {
+    /// A TLS client is closed without an answer, since a handshake is too costly in an overload.
+    fn reject(&self, mut socket: TcpStream, rejections: &Arc<Semaphore>) {
         self.refused.inc();
-        if let (None, Ok(permit)) = (&self.tls, refusals.clone().try_acquire_owned()) {
+        if let (None, Ok(permit)) = (&self.tls, rejections.clone().try_acquire_owned()) {
             tokio::task::spawn_local(async move {
                 let status = StatusCode::SERVICE_UNAVAILABLE;
-                refusal::send(&mut socket, status, "too many connections").await;
-                refusal::linger(&mut socket).await;
+                reject::send(&mut socket, status, "too many connections").await;
+                reject::linger(&mut socket).await;
                 drop(permit);
             });
         }

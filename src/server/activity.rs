@@ -1,8 +1,8 @@
-//! What each connection has been doing, and when it has to go.
+//! Tracks each connection's progress, and decides when to close it.
 //!
 //! Arming a timer for each request would cost more than the rest of the server put together. So a
-//! connection only leaves marks, which are plain stores, and its worker looks them over now and
-//! then. Only that sweep reads the clock.
+//! connection only sets flags, and its worker checks them periodically. Only that check reads the
+//! clock.
 
 use std::cell::{Cell, OnceCell};
 use std::task::Waker;
@@ -11,47 +11,47 @@ use std::time::{Duration, Instant};
 use super::framing::HeadScan;
 use crate::config::Limits;
 
-/// How long a retiring server keeps a quiet connection. Closing one can collide with a request on
+/// How long a draining server keeps a quiet connection. Closing one can collide with a request on
 /// its way, and a client that has been silent this long is unlikely to be sending one.
-pub const RETIREMENT_GRACE: Duration = Duration::from_secs(2);
+pub const DRAIN_GRACE: Duration = Duration::from_secs(2);
 
 /// How long a stopping server waits for an idle HTTP/2 client to acknowledge its GOAWAY.
-const FAREWELL: Duration = Duration::from_millis(500);
+const GOAWAY_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// HTTP/2's acknowledgements are smaller than this, so pings do not keep a connection alive.
-const LEAST_PROGRESS: usize = 32;
+const MIN_PROGRESS: usize = 32;
 
 /// The stages of a server's life, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {
     Serving,
     /// A successor accepts. Each connection gets one more answer, which tells it to reconnect.
-    Retiring,
+    Draining,
     /// No further request is read.
     Closing,
-    /// The same, and in a hurry.
+    /// Like `Closing`, and idle HTTP/2 clients get little time to acknowledge the GOAWAY.
     Stopping,
-    /// Time is up.
-    Cutting,
+    /// The deadline has passed, and every connection is reset.
+    Aborting,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Order {
+pub enum CloseMode {
     /// Finish the requests in progress and take no other.
-    Close,
-    /// The request's head is overdue: say so and close.
-    TimeOut,
+    Graceful,
+    /// The request's head is overdue: answer 408 and close.
+    HeadTimeout,
     /// Close, and let what has been written still arrive.
-    Leave,
+    Immediate,
     /// Reset the connection, which also frees the kernel's buffers.
-    Cut,
+    Reset,
 }
 
 /// The wait for a request's head.
 #[derive(Clone, Copy)]
-enum Head {
+enum HeadTimer {
     None,
-    /// No sweep has seen it yet.
+    /// No check has seen it yet.
     Begun,
     Since(Instant),
 }
@@ -65,13 +65,13 @@ pub struct Activity {
     blocked: Cell<bool>,
     /// Whether the newest request may be waiting for that to end.
     pub queued: Cell<bool>,
-    moved: Cell<bool>,
+    progressed: Cell<bool>,
     quiet_since: Cell<Instant>,
-    head: Cell<Head>,
+    head: Cell<HeadTimer>,
     scan: Cell<HeadScan>,
     multiplexed: Cell<bool>,
-    retiring: Cell<bool>,
-    order: Cell<Option<Order>>,
+    draining: Cell<bool>,
+    close_mode: Cell<Option<CloseMode>>,
     task: OnceCell<Waker>,
 }
 
@@ -82,18 +82,18 @@ impl Activity {
             waiting: Cell::new(0),
             blocked: Cell::new(false),
             queued: Cell::new(false),
-            moved: Cell::new(false),
+            progressed: Cell::new(false),
             quiet_since: Cell::new(now),
-            head: Cell::new(Head::Since(now)),
+            head: Cell::new(HeadTimer::Since(now)),
             scan: Cell::default(),
             multiplexed: Cell::new(false),
-            retiring: Cell::new(false),
-            order: Cell::new(None),
+            draining: Cell::new(false),
+            close_mode: Cell::new(None),
             task: OnceCell::new(),
         }
     }
 
-    pub fn speaks_http2(&self) {
+    pub fn set_http2(&self) {
         self.multiplexed.set(true);
     }
 
@@ -101,18 +101,18 @@ impl Activity {
         if bytes.is_empty() || self.multiplexed.get() {
             return;
         }
-        self.moved.set(true);
+        self.progressed.set(true);
         if self.requests.get() == 0 {
             self.scan.set(self.scan.get().feed(bytes));
-            if let Head::None = self.head.get() {
-                self.head.set(Head::Begun);
+            if let HeadTimer::None = self.head.get() {
+                self.head.set(HeadTimer::Begun);
             }
         }
     }
 
     pub fn sent(&self, bytes: usize) {
-        if bytes >= LEAST_PROGRESS {
-            self.moved.set(true);
+        if bytes >= MIN_PROGRESS {
+            self.progressed.set(true);
         }
     }
 
@@ -133,13 +133,13 @@ impl Activity {
     /// Returns what was seen of the request's head as it arrived.
     pub fn request_began(&self) -> HeadScan {
         self.requests.set(self.requests.get() + 1);
-        self.head.set(Head::None);
+        self.head.set(HeadTimer::None);
         self.scan.take()
     }
 
     pub fn request_ended(&self) {
         self.requests.set(self.requests.get() - 1);
-        self.moved.set(true);
+        self.progressed.set(true);
     }
 
     pub fn wait_began(&self) {
@@ -148,76 +148,77 @@ impl Activity {
 
     pub fn wait_ended(&self) {
         self.waiting.set(self.waiting.get() - 1);
-        self.moved.set(true);
+        self.progressed.set(true);
     }
 
     /// Whether responses should tell the client to reconnect.
-    pub fn is_retiring(&self) -> bool {
-        self.retiring.get()
+    pub fn is_draining(&self) -> bool {
+        self.draining.get()
     }
 
-    /// The standing order. `task` is woken when it changes, and must always be the same task.
-    pub fn order(&self, task: &Waker) -> Option<Order> {
+    /// How the connection must close, if it must. `task` is woken when it changes, and must always be the same task.
+    pub fn close_mode(&self, task: &Waker) -> Option<CloseMode> {
         self.task.get_or_init(|| task.clone());
-        self.order.get()
+        self.close_mode.get()
     }
 
-    /// Looks the marks over and gives the order that they call for. Returns whether the client
-    /// has just been given up on for being too slow.
-    pub fn review(&self, now: Instant, phase: Phase, limits: &Limits) -> bool {
-        let retires_now = phase >= Phase::Retiring && !self.retiring.replace(true);
+    /// Reads the flags and closes the connection if they call for it. Returns whether the client
+    /// has just timed out.
+    pub fn check_timeouts(&self, now: Instant, phase: Phase, limits: &Limits) -> bool {
+        let starts_draining = phase >= Phase::Draining && !self.draining.replace(true);
         let delay_is_ours = self.waiting.get() > 0 && !self.blocked.get();
-        if self.moved.take() || delay_is_ours || retires_now {
+        if self.progressed.take() || delay_is_ours || starts_draining {
             self.quiet_since.set(now);
         }
         // A pipelined head is not read until the response before it has left.
         match self.head.get() {
-            Head::Begun => self.head.set(Head::Since(now)),
-            Head::Since(_) if self.blocked.get() => self.head.set(Head::Since(now)),
+            HeadTimer::Begun => self.head.set(HeadTimer::Since(now)),
+            HeadTimer::Since(_) if self.blocked.get() => self.head.set(HeadTimer::Since(now)),
             _ => {}
         }
 
-        let standing = self.order.get();
-        if standing.is_some_and(|order| order != Order::Close) {
+        let current = self.close_mode.get();
+        if current.is_some_and(|close_mode| close_mode != CloseMode::Graceful) {
             return false;
         }
-        let order = self.judge(now, phase, limits);
-        if order.is_none() || order == standing {
+        let close_mode = self.decide(now, phase, limits);
+        if close_mode.is_none() || close_mode == current {
             return false;
         }
-        self.order.set(order);
+        self.close_mode.set(close_mode);
         if let Some(task) = self.task.get() {
             task.wake_by_ref();
         }
-        phase != Phase::Cutting && matches!(order, Some(Order::TimeOut | Order::Cut))
+        phase != Phase::Aborting
+            && matches!(close_mode, Some(CloseMode::HeadTimeout | CloseMode::Reset))
     }
 
-    fn judge(&self, now: Instant, phase: Phase, limits: &Limits) -> Option<Order> {
+    fn decide(&self, now: Instant, phase: Phase, limits: &Limits) -> Option<CloseMode> {
         let quiet = now.saturating_duration_since(self.quiet_since.get());
         let idle = self.is_between_responses();
-        let closing = self.order.get() == Some(Order::Close);
+        let closing = self.close_mode.get() == Some(CloseMode::Graceful);
         let head_age = match self.head.get() {
-            Head::Since(begun) => Some(now.saturating_duration_since(begun)),
-            Head::None | Head::Begun => None,
+            HeadTimer::Since(begun) => Some(now.saturating_duration_since(begun)),
+            HeadTimer::None | HeadTimer::Begun => None,
         };
-        if phase == Phase::Cutting {
-            Some(Order::Cut)
+        if phase == Phase::Aborting {
+            Some(CloseMode::Reset)
         } else if head_age.is_some_and(|age| age >= limits.head_timeout) {
-            Some(Order::TimeOut)
+            Some(CloseMode::HeadTimeout)
         } else if quiet >= limits.idle_timeout {
             Some(match (idle, closing) {
-                (true, false) => Order::Close,
-                (true, true) => Order::Leave,
-                (false, _) => Order::Cut,
+                (true, false) => CloseMode::Graceful,
+                (true, true) => CloseMode::Immediate,
+                (false, _) => CloseMode::Reset,
             })
-        } else if phase == Phase::Stopping && closing && idle && quiet >= FAREWELL {
-            Some(Order::Leave)
-        } else if phase == Phase::Retiring {
+        } else if phase == Phase::Stopping && closing && idle && quiet >= GOAWAY_TIMEOUT {
+            Some(CloseMode::Immediate)
+        } else if phase == Phase::Draining {
             // GOAWAY tells an HTTP/2 client which requests to repeat, so it need not wait.
-            let dormant = idle && quiet >= RETIREMENT_GRACE && !self.is_inside_head();
-            (dormant || self.multiplexed.get()).then_some(Order::Close)
+            let long_idle = idle && quiet >= DRAIN_GRACE && !self.is_inside_head();
+            (long_idle || self.multiplexed.get()).then_some(CloseMode::Graceful)
         } else {
-            (phase >= Phase::Closing).then_some(Order::Close)
+            (phase >= Phase::Closing).then_some(CloseMode::Graceful)
         }
     }
 }

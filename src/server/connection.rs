@@ -17,15 +17,15 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
-use super::activity::{Activity, Order};
-use super::refusal;
+use super::activity::{Activity, CloseMode};
+use super::reject;
 use super::stream::ClientStream;
-use super::watched::{AmbiguousFraming, WatchedService, WatchedStream};
-use crate::buffer::Lender;
+use super::tracked::{AmbiguousFraming, TrackedService, TrackedStream};
+use super::zero_copy::SocketWriter;
 use crate::config::Limits;
 
 /// hyper takes no smaller buffer.
-const LEAST_BUFFER: usize = 8192;
+const MIN_BUFFER: usize = 8192;
 
 /// The least that RFC 9113 recommends. Each stream that a client leaves unread holds two blocks.
 const STREAMS: u32 = 100;
@@ -63,9 +63,9 @@ where
 }
 
 #[derive(Clone, Copy)]
-struct SameThread;
+struct LocalExecutor;
 
-impl<F: Future + 'static> hyper::rt::Executor<F> for SameThread {
+impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     fn execute(&self, stream: F) {
         tokio::task::spawn_local(stream);
     }
@@ -73,27 +73,27 @@ impl<F: Future + 'static> hyper::rt::Executor<F> for SameThread {
 
 pub struct Protocols {
     http1: http1::Builder,
-    http2: http2::Builder<SameThread>,
-    lender: Lender,
+    http2: http2::Builder<LocalExecutor>,
+    writer: SocketWriter,
 }
 
 impl Protocols {
-    pub fn new(limits: &Limits, lender: Lender) -> Self {
+    pub fn new(limits: &Limits, writer: SocketWriter) -> Self {
         let mut http1 = http1::Builder::new();
         http1
             .header_read_timeout(None)
             .max_header_size(limits.head_size)
             // This also bounds what is queued for a client, so a slow one holds a single block.
-            .max_buf_size(limits.head_size.max(LEAST_BUFFER))
+            .max_buf_size(limits.head_size.max(MIN_BUFFER))
             .writev(true);
-        let mut http2 = http2::Builder::new(SameThread);
+        let mut http2 = http2::Builder::new(LocalExecutor);
         http2
             .max_header_list_size(u32::try_from(limits.head_size).unwrap_or(u32::MAX))
             .max_concurrent_streams(STREAMS)
             .initial_connection_window_size(UPLOAD_WINDOW)
             .initial_stream_window_size(STREAM_UPLOAD_WINDOW)
             .max_send_buf_size(STREAM_BUFFER);
-        Self { http1, http2, lender }
+        Self { http1, http2, writer }
     }
 
     pub async fn serve(
@@ -103,31 +103,31 @@ impl Protocols {
         service: impl Responder,
         activity: Rc<Activity>,
     ) {
-        let service = WatchedService::new(service, activity.clone());
+        let service = TrackedService::new(service, activity.clone());
         // TLS and HTTP/2 are boxed so that a plain connection does not carry their state.
         let ending = match tls {
             None => self.serve_plain(&mut socket, &service, &activity).await,
             Some(tls) => Box::pin(self.serve_tls(&mut socket, tls, &service, &activity)).await,
         };
         match ending {
-            Ending::Close => {}
-            Ending::Linger => refusal::linger(&mut socket).await,
-            Ending::Reset => drop(socket.set_zero_linger()),
+            SocketClose::Close => {}
+            SocketClose::Linger => reject::linger(&mut socket).await,
+            SocketClose::Reset => drop(socket.set_zero_linger()),
         }
     }
 
     async fn serve_plain(
         &self,
         socket: &mut TcpStream,
-        service: &WatchedService<impl Responder>,
+        service: &TrackedService<impl Responder>,
         activity: &Rc<Activity>,
-    ) -> Ending {
+    ) -> SocketClose {
         let mut stream =
-            WatchedStream::new(ClientStream::new(socket, &self.lender), activity.clone());
-        match unless_dismissed(activity, stream.opens_with_http2()).await {
+            TrackedStream::new(ClientStream::new(socket, &self.writer), activity.clone());
+        match unless_closed(activity, stream.starts_with_http2()).await {
             Some(Ok(true)) => Box::pin(self.serve_http2(stream, service, activity)).await,
             Some(Ok(false)) => self.serve_http1(stream, service, activity).await,
-            Some(Err(_)) | None => Ending::Close,
+            Some(Err(_)) | None => SocketClose::Close,
         }
     }
 
@@ -135,16 +135,16 @@ impl Protocols {
         &self,
         socket: &mut TcpStream,
         tls: TlsAcceptor,
-        service: &WatchedService<impl Responder>,
+        service: &TrackedService<impl Responder>,
         activity: &Rc<Activity>,
-    ) -> Ending {
+    ) -> SocketClose {
         let Some(Ok(stream)) =
-            unless_dismissed(activity, tls.accept(ClientStream::new(socket, &self.lender))).await
+            unless_closed(activity, tls.accept(ClientStream::new(socket, &self.writer))).await
         else {
-            return Ending::Close;
+            return SocketClose::Close;
         };
         let http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        let stream = WatchedStream::new(stream, activity.clone());
+        let stream = TrackedStream::new(stream, activity.clone());
         if http2 {
             Box::pin(self.serve_http2(stream, service, activity)).await
         } else {
@@ -154,18 +154,19 @@ impl Protocols {
 
     async fn serve_http1(
         &self,
-        mut stream: WatchedStream<impl AsyncRead + AsyncWrite + Unpin>,
-        service: &WatchedService<impl Responder>,
+        mut stream: TrackedStream<impl AsyncRead + AsyncWrite + Unpin>,
+        service: &TrackedService<impl Responder>,
         activity: &Activity,
-    ) -> Ending {
+    ) -> SocketClose {
         let outcome = {
             let connection = pin!(self.http1.serve_connection(TokioIo::new(&mut stream), service));
-            obey(activity, connection, |connection| connection.graceful_shutdown()).await
+            run_until_closed(activity, connection, |connection| connection.graceful_shutdown())
+                .await
         };
         let last = service.last.get();
         let (status, reason) = match outcome {
-            Err(Order::Cut) => return Ending::Reset,
-            Err(Order::TimeOut) if activity.is_inside_head() => {
+            Err(CloseMode::Reset) => return SocketClose::Reset,
+            Err(CloseMode::HeadTimeout) if activity.is_inside_head() => {
                 (StatusCode::REQUEST_TIMEOUT, "the request's head took too long to arrive")
             }
             Ok(Err(error)) if error.source().is_some_and(|why| why.is::<AmbiguousFraming>()) => (
@@ -173,35 +174,37 @@ impl Protocols {
                 "frame the body with Content-Length or with Transfer-Encoding: chunked, alone",
             ),
             // An HTTP/1.0 body may end with its connection, so a close would pass for success.
-            Ok(Err(error)) if error.is_user() && last.is_http10 => return Ending::Reset,
-            Ok(Err(error)) if error.is_parse() => return Ending::Linger,
-            Ok(Ok(())) if last.has_body && !activity.is_retiring() => return Ending::Linger,
-            _ => return Ending::Close,
+            Ok(Err(error)) if error.is_user() && last.is_http10 => return SocketClose::Reset,
+            Ok(Err(error)) if error.is_parse() => return SocketClose::Linger,
+            Ok(Ok(())) if last.has_body && !activity.is_draining() => return SocketClose::Linger,
+            _ => return SocketClose::Close,
         };
         if activity.is_between_responses() {
-            refusal::send(&mut stream.stream, status, reason).await;
+            reject::send(&mut stream.stream, status, reason).await;
         }
-        Ending::Linger
+        SocketClose::Linger
     }
 
     async fn serve_http2(
         &self,
-        stream: WatchedStream<impl AsyncRead + AsyncWrite + Unpin>,
-        service: &WatchedService<impl Responder>,
+        stream: TrackedStream<impl AsyncRead + AsyncWrite + Unpin>,
+        service: &TrackedService<impl Responder>,
         activity: &Activity,
-    ) -> Ending {
-        activity.speaks_http2();
+    ) -> SocketClose {
+        activity.set_http2();
         let connection = pin!(self.http2.serve_connection(TokioIo::new(stream), service));
-        match obey(activity, connection, |connection| connection.graceful_shutdown()).await {
-            Err(Order::Cut) => Ending::Reset,
-            Err(_) | Ok(Err(_)) => Ending::Close,
+        match run_until_closed(activity, connection, |connection| connection.graceful_shutdown())
+            .await
+        {
+            Err(CloseMode::Reset) => SocketClose::Reset,
+            Err(_) | Ok(Err(_)) => SocketClose::Close,
             // The client acknowledges the last frames as it reads them.
-            Ok(Ok(())) => Ending::Linger,
+            Ok(Ok(())) => SocketClose::Linger,
         }
     }
 }
 
-enum Ending {
+enum SocketClose {
     Close,
     /// The client may still be sending, and a close would then become a reset that destroys the
     /// response on its way.
@@ -209,37 +212,37 @@ enum Ending {
     Reset,
 }
 
-/// Runs a step that comes before the first request, unless the connection is ordered to end.
-async fn unless_dismissed<T>(activity: &Activity, step: impl Future<Output = T>) -> Option<T> {
+/// Runs a step that comes before the first request, unless the connection must close.
+async fn unless_closed<T>(activity: &Activity, step: impl Future<Output = T>) -> Option<T> {
     let mut step = pin!(step);
     poll_fn(|context| match step.as_mut().poll(context) {
         Poll::Ready(output) => Poll::Ready(Some(output)),
-        Poll::Pending if activity.order(context.waker()).is_some() => Poll::Ready(None),
+        Poll::Pending if activity.close_mode(context.waker()).is_some() => Poll::Ready(None),
         Poll::Pending => Poll::Pending,
     })
     .await
 }
 
-/// Runs a connection to its end, or to the order that ends it. A request that has already arrived
+/// Runs a connection to its end, or until it must close at once. A request that has already arrived
 /// is read before the connection is asked to `close`.
-async fn obey<C: Future>(
+async fn run_until_closed<C: Future>(
     activity: &Activity,
     mut connection: Pin<&mut C>,
     close: impl FnOnce(Pin<&mut C>),
-) -> Result<C::Output, Order> {
+) -> Result<C::Output, CloseMode> {
     let mut close = Some(close);
     poll_fn(|context| {
         loop {
             if let Poll::Ready(output) = connection.as_mut().poll(context) {
                 return Poll::Ready(Ok(output));
             }
-            match activity.order(context.waker()) {
+            match activity.close_mode(context.waker()) {
                 None => return Poll::Pending,
-                Some(Order::Close) => match close.take() {
+                Some(CloseMode::Graceful) => match close.take() {
                     Some(close) => close(connection.as_mut()),
                     None => return Poll::Pending,
                 },
-                Some(order) => return Poll::Ready(Err(order)),
+                Some(close_mode) => return Poll::Ready(Err(close_mode)),
             }
         }
     })

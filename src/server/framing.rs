@@ -13,12 +13,12 @@ const LENGTH: &[u8] = b"content-length:";
 /// What has been seen of one head, which may arrive in any number of pieces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct HeadScan {
-    place: Place,
+    state: ScanState,
     has_length: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum Place {
+enum ScanState {
     /// Empty lines may come before the request line.
     #[default]
     Before,
@@ -32,24 +32,24 @@ enum Place {
 impl HeadScan {
     pub fn feed(mut self, mut bytes: &[u8]) -> Self {
         while let Some((&byte, rest)) = bytes.split_first() {
-            self.place = match (self.place, byte) {
-                (Place::After, _) => break,
-                (Place::Skipping, _) => {
+            self.state = match (self.state, byte) {
+                (ScanState::After, _) => break,
+                (ScanState::Skipping, _) => {
                     let Some(end) = memchr::memchr(b'\n', bytes) else { break };
-                    self.place = Place::Matching(0);
+                    self.state = ScanState::Matching(0);
                     bytes = &bytes[end + 1..];
                     continue;
                 }
-                (Place::Before, b'\r' | b'\n') => Place::Before,
-                (Place::Before, _) => Place::Skipping,
-                (Place::Matching(0), b'\r' | b'\n') => Place::After,
-                (Place::Matching(_), b'\n') => Place::Matching(0),
-                (Place::Matching(matched), _) => match &LENGTH[usize::from(matched)..] {
-                    [next, ..] if *next != byte.to_ascii_lowercase() => Place::Skipping,
-                    [_, _, ..] => Place::Matching(matched + 1),
+                (ScanState::Before, b'\r' | b'\n') => ScanState::Before,
+                (ScanState::Before, _) => ScanState::Skipping,
+                (ScanState::Matching(0), b'\r' | b'\n') => ScanState::After,
+                (ScanState::Matching(_), b'\n') => ScanState::Matching(0),
+                (ScanState::Matching(matched), _) => match &LENGTH[usize::from(matched)..] {
+                    [next, ..] if *next != byte.to_ascii_lowercase() => ScanState::Skipping,
+                    [_, _, ..] => ScanState::Matching(matched + 1),
                     _ => {
                         self.has_length = true;
-                        Place::After
+                        ScanState::After
                     }
                 },
             };

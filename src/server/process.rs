@@ -2,78 +2,107 @@
 
 use std::error::Error;
 use std::io;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
 use tokio::task::{JoinSet, spawn_blocking, spawn_local};
 
-use super::generation::Generation;
-use super::handover::{self, Door, Doorplates, Link, Message};
+use super::accept;
+use super::error::ServerError;
+use super::handover::{self, HandoverAddresses, HandoverChannel, HandoverListener, Message};
+use super::instance::Instance;
 use super::reload::{Reload, reconcile};
 use super::signals::{Signal, Signals, notify, start_successor};
-use super::sockets::Sockets;
-use super::tls::{Certificates, Keyring};
-use super::{Addresses, Launch, Reread, ServerError, accept};
-use crate::admin::Gate;
+use super::sockets::ListenSockets;
+use super::tls::{CertificateStore, Certificates};
+use crate::admin::PurgeBarrier;
 use crate::config::Config;
 
 /// Between attempts to take the cache back, which a dying successor may hold a moment longer.
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
 
+/// Reads the settings again, from wherever they came.
+pub type ConfigLoader = std::sync::Arc<dyn Fn() -> Result<Config, String> + Send + Sync>;
+
+pub struct ServerOptions {
+    pub config: Config,
+    /// Without this, the process can be neither reloaded nor upgraded.
+    pub load_config: Option<ConfigLoader>,
+    /// Whether to replace a process that is running on the same devices.
+    pub take_over: bool,
+}
+
+/// Where the server accepts, with any port 0 resolved.
+pub struct Addresses {
+    pub clients: Vec<SocketAddr>,
+    pub admin: SocketAddr,
+}
+
 pub struct Process {
     config: Config,
-    reread: Option<Reread>,
+    load_config: Option<ConfigLoader>,
     signals: Signals,
-    sockets: Rc<Sockets>,
-    keyring: Keyring,
+    sockets: Rc<ListenSockets>,
+    certificate_store: CertificateStore,
     /// The most client connections.
-    room: usize,
-    generation: Generation,
-    plates: Doorplates,
-    door: Door,
-    /// Earlier generations that are finishing their responses.
-    retiring: JoinSet<()>,
+    connection_limit: usize,
+    instance: Instance,
+    handover_addresses: HandoverAddresses,
+    handover_listener: HandoverListener,
+    /// Earlier instances that are finishing their responses.
+    draining: JoinSet<()>,
 }
 
 impl Process {
-    /// Whatever can fail without the cache comes first, so that it disturbs neither the devices
-    /// nor a running process.
-    pub async fn start(launch: Launch) -> Result<Self, ServerError> {
-        let Launch { config, reread, take_over } = launch;
+    /// Steps that can fail without the cache come first, so that such a failure disturbs neither
+    /// the devices nor a running process.
+    pub async fn start(options: ServerOptions) -> Result<Self, ServerError> {
+        let ServerOptions { config, load_config, take_over } = options;
         let signals = Signals::install()?;
-        let room = accept::make_room(&config);
-        let keyring = Keyring::new(Certificates::load(&config)?);
+        let connection_limit = accept::connection_limit(&config);
+        let certificate_store = CertificateStore::new(Certificates::load(&config)?);
 
         let mut predecessor = None;
         let mut inherited = Vec::new();
         if take_over {
-            predecessor = Doorplates::of(&config).call().await;
+            predecessor = HandoverAddresses::of(&config).connect().await;
             match &mut predecessor {
-                Some(link) => inherited = unless_stopped(&signals, handover::inherit(link)).await?,
+                Some(channel) => {
+                    inherited = unless_stopped(&signals, handover::inherit(channel)).await?
+                }
                 None => {
                     tracing::info!("no process of this user holds these devices: starting alone")
                 }
             }
         }
-        let sockets = Rc::new(Sockets::open(&config, inherited)?);
-        if let Some(link) = &mut predecessor {
-            unless_stopped(&signals, handover::request_release(link)).await?;
+        let sockets = Rc::new(ListenSockets::open(&config, inherited)?);
+        if let Some(channel) = &mut predecessor {
+            unless_stopped(&signals, handover::request_release(channel)).await?;
         }
 
-        let gate = Gate::default();
-        let generation = Generation::start(&config, &sockets, &keyring, room, gate.clone()).await?;
-        let plates = Doorplates::of(&config);
-        let door = Door::open(&plates, &sockets, &generation.admin);
+        let barrier = PurgeBarrier::default();
+        let instance = Instance::start(
+            &config,
+            &sockets,
+            &certificate_store,
+            connection_limit,
+            barrier.clone(),
+        )
+        .await?;
+        let handover_addresses = HandoverAddresses::of(&config);
+        let handover_listener =
+            HandoverListener::open(&handover_addresses, &sockets, &instance.admin);
         match predecessor {
-            Some(mut link) => {
-                // A predecessor that has died meanwhile needs no telling.
-                let _ = link.send(&Message::Accepting).await;
-                spawn_local(handover::hush_on_demand(link, gate));
+            Some(mut channel) => {
+                // A predecessor that has died meanwhile need not be told.
+                let _ = channel.send(&Message::Accepting).await;
+                spawn_local(handover::quiesce_on_demand(channel, barrier));
             }
             None => {
-                gate.open();
+                barrier.open();
                 notify(&[NotifyState::Ready]);
             }
         }
@@ -81,18 +110,18 @@ impl Process {
             tracing::info!("listening on {}", socket.bound);
         }
         tracing::info!("admin on {}", sockets.admin.bound);
-        let retiring = JoinSet::new();
+        let draining = JoinSet::new();
         Ok(Self {
             config,
-            reread,
+            load_config,
             signals,
             sockets,
-            keyring,
-            room,
-            generation,
-            plates,
-            door,
-            retiring,
+            certificate_store,
+            connection_limit,
+            instance,
+            handover_addresses,
+            handover_listener,
+            draining,
         })
     }
 
@@ -111,37 +140,37 @@ impl Process {
             }
         };
 
-        let Self { sockets, generation, mut door, retiring, .. } = self;
-        door.close().await;
+        let Self { sockets, instance, mut handover_listener, draining, .. } = self;
+        handover_listener.close().await;
         drop(sockets);
         match successor {
             Some(successor) => {
                 let id = successor.peer.map_or("unknown".into(), |id| id.to_string());
                 tracing::info!("handed over to process {id}");
-                generation.retire(successor, stopping).await;
+                instance.drain(successor, stopping).await;
             }
             None => {
                 tracing::info!("stopping");
                 notify(&[NotifyState::Stopping]);
-                generation.stop().await;
+                instance.stop().await;
             }
         }
-        retiring.join_all().await;
+        draining.join_all().await;
         tracing::info!("stopped");
     }
 
     /// Returns when a successor asks for the cache, or with `None` when told to stop.
-    async fn serve(&mut self) -> Option<Link> {
+    async fn serve(&mut self) -> Option<HandoverChannel> {
         loop {
             let signal = tokio::select! {
                 signal = self.signals.next() => signal,
-                Some(successor) = self.door.successor() => return Some(successor),
+                Some(successor) = self.handover_listener.successor() => return Some(successor),
             };
-            match (signal, self.reread.clone()) {
-                // With nothing to reload, SIGHUP means what it always did: the terminal is gone.
+            match (signal, self.load_config.clone()) {
+                // With no settings to reload, SIGHUP has its usual meaning: the terminal is gone.
                 (Signal::Stop, _) | (Signal::Reload, None) => return None,
-                (Signal::Reload, Some(reread)) => self.reload(reread).await,
-                (Signal::ReopenLog, _) => self.generation.proxy.reopen_log(),
+                (Signal::Reload, Some(load_config)) => self.reload(load_config).await,
+                (Signal::ReopenLog, _) => self.instance.proxy.reopen_log(),
                 (Signal::Upgrade, None) => tracing::warn!("only `tenure serve` can be upgraded"),
                 (Signal::Upgrade, Some(_)) => {
                     if let Err(error) = start_successor() {
@@ -152,32 +181,32 @@ impl Process {
         }
     }
 
-    async fn reload(&mut self, reread: Reread) {
+    async fn reload(&mut self, load_config: ConfigLoader) {
         if let Ok(now) = NotifyState::monotonic_usec_now() {
             notify(&[NotifyState::Reloading, now]);
         }
-        self.generation.proxy.reopen_log();
-        let (running, proxy) = (self.config.clone(), self.generation.proxy.clone());
+        self.instance.proxy.reopen_log();
+        let (running, proxy) = (self.config.clone(), self.instance.proxy.clone());
         // Nothing changes until the last step that can fail.
         let apply = spawn_blocking(move || -> Result<_, Box<dyn Error + Send + Sync>> {
-            let reload = reconcile(&running, reread()?)?;
+            let reload = reconcile(&running, load_config()?)?;
             let certificates = Certificates::load(&reload.config)?;
             proxy.reload(reload.config.clone())?;
             Ok((reload, certificates))
         });
         match apply.await.unwrap_or_else(|died| Err(died.into())) {
-            Ok((Reload { config, held_back }, certificates)) => {
-                self.keyring.replace(certificates);
-                self.generation.admin.set_token(config.admin.token.clone());
-                self.generation.reloads_applied.inc();
+            Ok((Reload { config, needs_restart }, certificates)) => {
+                self.certificate_store.replace(certificates);
+                self.instance.admin.set_token(config.admin.token.clone());
+                self.instance.reloads_applied.inc();
                 self.config = config;
-                if !held_back.is_empty() {
-                    tracing::warn!("changes to these need a restart: {}", held_back.join(", "));
+                if !needs_restart.is_empty() {
+                    tracing::warn!("changes to these need a restart: {}", needs_restart.join(", "));
                 }
                 tracing::info!("reloaded the settings");
             }
             Err(error) => {
-                self.generation.reloads_refused.inc();
+                self.instance.reloads_refused.inc();
                 tracing::error!("keeping the old settings: {error}");
             }
         }
@@ -186,15 +215,18 @@ impl Process {
 
     /// Releases the cache. Returns the successor once it accepts, or `None` once it has failed
     /// and the cache is ours again. Clients are served throughout.
-    async fn hand_over(&mut self, mut successor: Link) -> Option<Link> {
-        // The successor can hush only us, so nobody before us may still be answering.
-        self.generation.admin.outwait_predecessor().await;
+    async fn hand_over(&mut self, mut successor: HandoverChannel) -> Option<HandoverChannel> {
+        // The successor can quiesce only this process, so any earlier one must have stopped
+        // answering first.
+        self.instance.admin.wait_for_predecessor().await;
         tracing::info!("releasing the cache to a successor");
-        self.door.close().await;
-        let (proxy, plates) = (self.generation.proxy.clone(), self.plates.clone());
+        self.handover_listener.close().await;
+        let (proxy, handover_addresses) =
+            (self.instance.proxy.clone(), self.handover_addresses.clone());
         let released = spawn_blocking(move || {
-            proxy
-                .release(Box::new(move |purge| Box::pin(handover::forward(plates.clone(), purge))));
+            proxy.release(Box::new(move |purge| {
+                Box::pin(handover::forward(handover_addresses.clone(), purge))
+            }));
         });
         if released.await.is_ok()
             && successor.send(&Message::Released).await.is_ok()
@@ -209,7 +241,7 @@ impl Process {
         drop(successor);
         tracing::error!("the successor failed: taking the cache back");
         let mut pause = FIRST_RETRY;
-        while let Err(error) = self.succeed_ourselves().await {
+        while let Err(error) = self.reopen_cache().await {
             tracing::warn!("storing nothing until the cache can be opened again: {error}");
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(LONGEST_RETRY);
@@ -218,16 +250,19 @@ impl Process {
         None
     }
 
-    async fn succeed_ourselves(&mut self) -> Result<(), ServerError> {
-        let (to_old, to_new) = Link::pair()?;
-        let gate = Gate::default();
-        let Self { config, sockets, keyring, room, .. } = &*self;
-        let new = Generation::start(config, sockets, keyring, *room, gate.clone()).await?;
-        self.plates = Doorplates::of(&self.config);
-        self.door = Door::open(&self.plates, &self.sockets, &new.admin);
-        spawn_local(handover::hush_on_demand(to_old, gate));
-        let old = std::mem::replace(&mut self.generation, new);
-        self.retiring.spawn_local(old.retire(to_new, self.signals.stopping.clone()));
+    async fn reopen_cache(&mut self) -> Result<(), ServerError> {
+        let (to_old, to_new) = HandoverChannel::pair()?;
+        let barrier = PurgeBarrier::default();
+        let Self { config, sockets, certificate_store, connection_limit, .. } = &*self;
+        let new =
+            Instance::start(config, sockets, certificate_store, *connection_limit, barrier.clone())
+                .await?;
+        self.handover_addresses = HandoverAddresses::of(&self.config);
+        self.handover_listener =
+            HandoverListener::open(&self.handover_addresses, &self.sockets, &new.admin);
+        spawn_local(handover::quiesce_on_demand(to_old, barrier));
+        let old = std::mem::replace(&mut self.instance, new);
+        self.draining.spawn_local(old.drain(to_new, self.signals.stopping.clone()));
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ pub struct Reload {
     /// The new settings, with those that cannot change put back.
     pub config: Config,
     /// The keys that were put back.
-    pub held_back: Vec<&'static str>,
+    pub needs_restart: Vec<&'static str>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -31,9 +31,9 @@ pub fn reconcile(running: &Config, mut new: Config) -> Result<Reload, NewPartiti
             *listener = offered.remove(same);
         }
     }
-    let mut held_back = Vec::new();
+    let mut needs_restart = Vec::new();
     if !offered.is_empty() || listen.len() != new.listen.len() {
-        held_back.push("listen");
+        needs_restart.push("listen");
     }
     new.listen = listen;
 
@@ -41,7 +41,7 @@ pub fn reconcile(running: &Config, mut new: Config) -> Result<Reload, NewPartiti
     if new.admin.listen != running.admin.listen && new.admin.token.is_none() {
         new.admin.token.clone_from(&running.admin.token);
     }
-    held_back.extend(
+    needs_restart.extend(
         [
             restore(&mut new.workers, &running.workers, "workers"),
             restore(&mut new.admin.listen, &running.admin.listen, "admin.listen"),
@@ -53,7 +53,7 @@ pub fn reconcile(running: &Config, mut new: Config) -> Result<Reload, NewPartiti
         .into_iter()
         .flatten(),
     );
-    Ok(Reload { config: new, held_back })
+    Ok(Reload { config: new, needs_restart })
 }
 
 fn restore<T: Clone + PartialEq>(
@@ -87,7 +87,7 @@ mod tests {
         let running = config("workers: 1", "prefix: /a/");
         let new = config("workers: 3\nlisten: 127.0.0.1:81", "prefix: /b/");
         let reload = reconcile(&running, new).unwrap();
-        assert_eq!(reload.held_back, ["listen", "workers"]);
+        assert_eq!(reload.needs_restart, ["listen", "workers"]);
         assert_eq!(reload.config, config("workers: 1", "prefix: /b/"));
     }
 

@@ -1,4 +1,4 @@
-//! What the operator and the service manager say to the process, and what it says back.
+//! Signals to the process, and its notifications to systemd.
 
 use std::io;
 use std::process::Command;

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 
 use socket2::{Domain, Type};
 
-use super::ServerError;
+use super::error::ServerError;
 use crate::config::Config;
 
 /// The kernel lowers this to `net.core.somaxconn`, which is the operator's to set.
@@ -15,14 +15,14 @@ const BACKLOG: i32 = 65_535;
 /// a slow reader pins and one that leaves has made us fetch for nothing.
 const UNSENT: u32 = 256 << 10;
 
-pub struct Socket {
+pub struct ListenSocket {
     /// As configured, so the port may be 0.
     pub wanted: SocketAddr,
     pub bound: SocketAddr,
     pub listener: TcpListener,
 }
 
-impl Socket {
+impl ListenSocket {
     pub fn new(wanted: SocketAddr, listener: TcpListener) -> io::Result<Self> {
         Ok(Self { wanted, bound: listener.local_addr()?, listener })
     }
@@ -49,24 +49,24 @@ impl Socket {
     }
 }
 
-pub struct Sockets {
+pub struct ListenSockets {
     /// In the order of [`Config::listen`].
-    pub clients: Vec<Socket>,
-    pub admin: Socket,
+    pub clients: Vec<ListenSocket>,
+    pub admin: ListenSocket,
 }
 
-impl Sockets {
+impl ListenSockets {
     /// Those of `inherited` that the settings no longer name are closed.
-    pub fn open(config: &Config, mut inherited: Vec<Socket>) -> Result<Self, ServerError> {
+    pub fn open(config: &Config, mut inherited: Vec<ListenSocket>) -> Result<Self, ServerError> {
         let addresses = || config.listen.iter().map(|listener| listener.address);
         let mut open = |address: SocketAddr| {
-            let same = |socket: &Socket| socket.wanted == address || socket.bound == address;
+            let same = |socket: &ListenSocket| socket.wanted == address || socket.bound == address;
             if let Some(found) = inherited.iter().position(same) {
-                return Ok(Socket { wanted: address, ..inherited.remove(found) });
+                return Ok(ListenSocket { wanted: address, ..inherited.remove(found) });
             }
             // `[::]` takes IPv4 as well, unless that would collide with another of our listeners.
             let twin = addresses().any(|other| other.is_ipv4() && other.port() == address.port());
-            Socket::bind(address, twin).map_err(|cause| match cause.kind() {
+            ListenSocket::bind(address, twin).map_err(|cause| match cause.kind() {
                 io::ErrorKind::AddrInUse => ServerError::AddressInUse(address),
                 _ => ServerError::Listen(address, cause),
             })
@@ -76,7 +76,7 @@ impl Sockets {
         Ok(Self { admin, clients: addresses().map(open).collect::<Result<_, _>>()? })
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Socket> {
+    pub fn all(&self) -> impl Iterator<Item = &ListenSocket> {
         [&self.admin].into_iter().chain(&self.clients)
     }
 }
@@ -91,7 +91,7 @@ mod tests {
 
     #[test]
     fn an_accepted_socket_has_its_listeners_tuning() {
-        let socket = Socket::bind("127.0.0.1:0".parse().unwrap(), false).unwrap();
+        let socket = ListenSocket::bind("127.0.0.1:0".parse().unwrap(), false).unwrap();
         socket.listener.set_nonblocking(false).unwrap();
         let _client = TcpStream::connect(socket.bound).unwrap();
         let (accepted, _) = socket.listener.accept().unwrap();

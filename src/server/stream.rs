@@ -4,7 +4,7 @@
 //! a batch of requests and then sends a batch of responses, so each stage finds its code in the
 //! CPU's caches. A worker with nothing else to do sends straight away.
 //!
-//! Head and body leave together, through the worker's [`Lender`].
+//! Head and body leave together, through the worker's [`SocketWriter`].
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::AsFd;
@@ -14,21 +14,21 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::buffer::Lender;
+use super::zero_copy::SocketWriter;
 
 /// Beyond this, a response's cost is in moving its bytes, and waiting its turn gains nothing.
 const BATCHED: usize = 128 << 10;
 
 pub struct ClientStream<'a> {
     stream: &'a mut TcpStream,
-    lender: &'a Lender,
+    writer: &'a SocketWriter,
     /// Whether the next write has let the other connections go first.
     has_waited: bool,
 }
 
 impl<'a> ClientStream<'a> {
-    pub fn new(stream: &'a mut TcpStream, lender: &'a Lender) -> Self {
-        Self { stream, lender, has_waited: false }
+    pub fn new(stream: &'a mut TcpStream, writer: &'a SocketWriter) -> Self {
+        Self { stream, writer, has_waited: false }
     }
 }
 
@@ -62,7 +62,7 @@ impl AsyncWrite for ClientStream<'_> {
             return Poll::Pending;
         }
         let stream = &*self.stream;
-        let send = || self.lender.send(stream.as_fd(), pieces);
+        let send = || self.writer.send(stream.as_fd(), pieces);
         loop {
             match stream.try_io(Interest::WRITABLE, send) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {

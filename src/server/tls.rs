@@ -77,9 +77,9 @@ fn read_pem<T>(
 
 /// The certificates in use.
 #[derive(Clone, Debug)]
-pub struct Keyring(Arc<ArcSwap<Certificates>>);
+pub struct CertificateStore(Arc<ArcSwap<Certificates>>);
 
-impl Keyring {
+impl CertificateStore {
     pub fn new(certificates: Certificates) -> Self {
         Self(Arc::new(ArcSwap::from_pointee(certificates)))
     }
@@ -96,7 +96,10 @@ impl Keyring {
         let mut config = ServerConfig::builder_with_provider(Arc::new(provider()))
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
-            .with_cert_resolver(Arc::new(Resolver { keyring: self.clone(), listener }));
+            .with_cert_resolver(Arc::new(CertificateResolver {
+                certificate_store: self.clone(),
+                listener,
+            }));
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
         // Tickets resume sessions without a table that all workers would lock.
         config.ticketer = ring::Ticketer::new()?;
@@ -105,14 +108,14 @@ impl Keyring {
 }
 
 #[derive(Debug)]
-struct Resolver {
-    keyring: Keyring,
+struct CertificateResolver {
+    certificate_store: CertificateStore,
     listener: usize,
 }
 
-impl ResolvesServerCert for Resolver {
+impl ResolvesServerCert for CertificateResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let certificates = self.keyring.0.load();
+        let certificates = self.certificate_store.0.load();
         let choices = certificates.0.get(self.listener)?;
         let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
         let named = name.and_then(|name| choices.iter().find(|choice| covers(choice, &name)));

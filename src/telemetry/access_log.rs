@@ -28,40 +28,44 @@ const WAKE_AT: usize = BUFFER_SIZE / 8;
 /// Prompt enough for `tail -f`.
 const INTERVAL: Duration = Duration::from_millis(100);
 /// A reader that has stopped must not hold up a shutdown.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct AccessLog {
     format: LogFormat,
-    pending: Arc<Pending>,
-    writer: Sender<Command>,
+    pending: Arc<LineBuffers>,
+    writer: Sender<LogCommand>,
 }
 
-struct Pending {
+struct LineBuffers {
     buffers: [Mutex<Vec<u8>>; BUFFERS],
     dropped: Counter,
 }
 
-enum Command {
+enum LogCommand {
     Write,
     Reopen,
     Flush(Sender<()>),
 }
 
-type Sink = Box<dyn Write + Send>;
+type LogSink = Box<dyn Write + Send>;
 
 impl AccessLog {
-    pub fn open(settings: &config::AccessLog, metrics: &Metrics) -> io::Result<Self> {
+    pub fn open(settings: &config::AccessLogConfig, metrics: &Metrics) -> io::Result<Self> {
         Self::start(open_sink(settings.path.as_deref())?, settings, metrics)
     }
 
-    fn start(sink: Sink, settings: &config::AccessLog, metrics: &Metrics) -> io::Result<Self> {
+    fn start(
+        sink: LogSink,
+        settings: &config::AccessLogConfig,
+        metrics: &Metrics,
+    ) -> io::Result<Self> {
         let help = "Access log lines lost because the log was slow or could not be written.";
         let dropped = metrics.counter("tenure_access_log_dropped_lines_total", help, &[]);
-        let pending = Arc::new(Pending { buffers: Default::default(), dropped });
+        let pending = Arc::new(LineBuffers { buffers: Default::default(), dropped });
         let path = settings.path.clone();
         let writer =
-            Writer { sink, path, pending: pending.clone(), is_failing: false, is_torn: false };
+            LogWriter { sink, path, pending: pending.clone(), is_failing: false, is_torn: false };
         let (sender, commands) = mpsc::channel();
         std::thread::Builder::new().name("access-log".into()).spawn(|| writer.run(commands))?;
         Ok(Self { format: settings.format, pending, writer: sender })
@@ -84,32 +88,32 @@ impl AccessLog {
             buffer.extend_from_slice(line);
             drop(buffer);
             if before < WAKE_AT && after >= WAKE_AT {
-                self.tell(Command::Write);
+                self.tell(LogCommand::Write);
             }
         });
     }
 
     /// Opens the path again, after the file has been rotated away.
     pub fn reopen(&self) {
-        self.tell(Command::Reopen);
+        self.tell(LogCommand::Reopen);
     }
 
     /// Waits, for a short while at most, until the lines so far have been written.
     pub fn flush(&self) {
         let (done, flushed) = mpsc::channel();
-        self.tell(Command::Flush(done));
-        if flushed.recv_timeout(FLUSH_PATIENCE).is_err() {
+        self.tell(LogCommand::Flush(done));
+        if flushed.recv_timeout(FLUSH_TIMEOUT).is_err() {
             tracing::warn!("the access log is not being read; its last lines are lost");
         }
     }
 
-    fn tell(&self, command: Command) {
+    fn tell(&self, command: LogCommand) {
         // The writer outlives every sender.
         let _ = self.writer.send(command);
     }
 }
 
-fn open_sink(path: Option<&Path>) -> io::Result<Sink> {
+fn open_sink(path: Option<&Path>) -> io::Result<LogSink> {
     let Some(path) = path else { return Ok(Box::new(io::stdout())) };
     // Appending lets a successor write to the same file during a hand-over.
     match OpenOptions::new().append(true).create(true).mode(0o640).open(path) {
@@ -118,18 +122,18 @@ fn open_sink(path: Option<&Path>) -> io::Result<Sink> {
     }
 }
 
-struct Writer {
-    sink: Sink,
+struct LogWriter {
+    sink: LogSink,
     path: Option<PathBuf>,
-    pending: Arc<Pending>,
+    pending: Arc<LineBuffers>,
     /// So that an outage is reported once.
     is_failing: bool,
     /// Whether a failed write left half a line, which the next must not continue.
     is_torn: bool,
 }
 
-impl Writer {
-    fn run(mut self, commands: Receiver<Command>) {
+impl LogWriter {
+    fn run(mut self, commands: Receiver<LogCommand>) {
         let mut lines = Vec::new();
         loop {
             let command = commands.recv_timeout(INTERVAL);
@@ -141,12 +145,12 @@ impl Writer {
                 }
             }
             match command {
-                Ok(Command::Write) | Err(RecvTimeoutError::Timeout) => {}
-                Ok(Command::Reopen) => match open_sink(self.path.as_deref()) {
+                Ok(LogCommand::Write) | Err(RecvTimeoutError::Timeout) => {}
+                Ok(LogCommand::Reopen) => match open_sink(self.path.as_deref()) {
                     Ok(sink) => self.sink = sink,
                     Err(error) => tracing::warn!("the access log stays in its old file: {error}"),
                 },
-                Ok(Command::Flush(done)) => drop(done.send(())),
+                Ok(LogCommand::Flush(done)) => drop(done.send(())),
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }

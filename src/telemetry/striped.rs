@@ -56,9 +56,9 @@ static STRIPES: LazyLock<usize> = LazyLock::new(|| {
 /// Two cache lines, because processors fetch them in pairs.
 #[repr(align(128))]
 #[derive(Default)]
-struct Padded<T>(T);
+struct Stripe<T>(T);
 
-struct Striped<T>(Arc<[Padded<T>]>);
+struct Striped<T>(Arc<[Stripe<T>]>);
 
 impl<T> Striped<T> {
     fn mine(&self) -> &T {
@@ -77,7 +77,7 @@ impl<T> Striped<T> {
 
 impl<T: Default> Default for Striped<T> {
     fn default() -> Self {
-        Self((0..*STRIPES).map(|_| Padded::default()).collect())
+        Self((0..*STRIPES).map(|_| Stripe::default()).collect())
     }
 }
 

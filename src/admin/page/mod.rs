@@ -4,7 +4,7 @@ use http::header::CONTENT_SECURITY_POLICY;
 use http::{HeaderValue, StatusCode};
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use super::reply::{self, Refusal, Reply};
+use super::response::{self, AdminError, AdminResponse};
 
 const DOCUMENT: &str = include_str!("status.html");
 const STYLE: &str = include_str!("status.css");
@@ -13,17 +13,18 @@ const SCRIPT: &str =
 
 /// A browser cannot put a bearer token on a navigation, so the 401 carries the page too. The page
 /// holds no data of its own, and asks for the token when a form needs it.
-pub fn status_page(admitted: Result<(), Refusal>) -> Result<Reply, Refusal> {
-    match admitted {
+pub fn status_page(authorised: Result<(), AdminError>) -> Result<AdminResponse, AdminError> {
+    match authorised {
         Ok(()) => render(),
-        Err(refusal) if refusal.status == StatusCode::UNAUTHORIZED => Ok(refusal.stamp(render()?)),
-        Err(refusal) => Err(refusal),
+        Err(error) if error.status == StatusCode::UNAUTHORIZED => Ok(error.apply_to(render()?)),
+        Err(error) => Err(error),
     }
 }
 
-fn render() -> Result<Reply, Refusal> {
-    let fault =
-        |error: &dyn ToString| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string());
+fn render() -> Result<AdminResponse, AdminError> {
+    let fault = |error: &dyn ToString| {
+        AdminError::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())
+    };
     let mut nonce = [0; 16];
     getrandom(&mut nonce, GetRandomFlags::empty()).map_err(|error| fault(&error))?;
     let nonce = format!("{:032x}", u128::from_ne_bytes(nonce));
@@ -38,8 +39,8 @@ fn render() -> Result<Reply, Refusal> {
         .replace("{nonce}", &nonce)
         .replace("/* style */", STYLE)
         .replace("/* script */", SCRIPT);
-    let mut reply = reply::ok("text/html; charset=utf-8", document);
+    let mut response = response::ok("text/html; charset=utf-8", document);
     let policy = HeaderValue::try_from(policy).map_err(|error| fault(&error))?;
-    reply.headers_mut().insert(CONTENT_SECURITY_POLICY, policy);
-    Ok(reply)
+    response.headers_mut().insert(CONTENT_SECURITY_POLICY, policy);
+    Ok(response)
 }

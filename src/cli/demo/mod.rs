@@ -1,7 +1,7 @@
 //! `tenure demo`
 
+mod origin;
 mod picture;
-mod studio;
 mod traffic;
 
 use std::fs::{self, DirBuilder};
@@ -9,10 +9,10 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
-use super::{Outcome, output};
+use super::output::{self, CommandResult};
 use crate::config::Config;
-use crate::server::{self, Addresses, Launch, ServerError};
-use studio::Studio;
+use crate::server::{self, Addresses, ServerError, ServerOptions};
+use origin::DemoOrigin;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -30,22 +30,22 @@ const CONNECTIONS: usize = 256;
 /// Run a sample image origin, the proxy and light traffic, with nothing to set up
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {}
+pub struct DemoArgs {}
 
-pub fn run(_: Arguments) -> Outcome {
+pub fn run(_: DemoArgs) -> CommandResult {
     output::log_to_stderr();
     let folder =
-        Scratch::new().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
-    let studio = Studio::open()?;
-    let origin = format!("http://{}", studio.address);
-    let mut config = Config::for_origin(&origin, None, Some(&folder.0), Some(DISK))?;
+        TempFolder::new().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
+    let origin = DemoOrigin::open()?;
+    let url = format!("http://{}", origin.address);
+    let mut config = Config::for_origin(&url, None, Some(&folder.0), Some(DISK))?;
     config.workers = config.workers.min(2);
     config.limits.connections = CONNECTIONS;
     config.storage.memory = MEMORY;
     config.storage.shared_memory = Some(folder.0.join("index"));
     loop {
-        let launch = Launch { config: config.clone(), reread: None, take_over: false };
-        match server::run(launch, |addresses| begin(&addresses, &studio)) {
+        let options = ServerOptions { config: config.clone(), load_config: None, take_over: false };
+        match server::run(options, |addresses| begin(&addresses, &origin)) {
             Err(ServerError::AddressInUse(taken)) if taken.port() != 0 => {
                 let ours = [&mut config.admin.listen, &mut config.listen[0].address];
                 ours.into_iter()
@@ -57,11 +57,11 @@ pub fn run(_: Arguments) -> Outcome {
     }
 }
 
-fn begin(addresses: &Addresses, studio: &Studio) {
+fn begin(addresses: &Addresses, origin: &DemoOrigin) {
     let (proxy, admin) = (addresses.clients[0], addresses.admin);
-    studio.link_to_status_page(admin);
+    origin.link_to_status_page(admin);
     tokio::task::spawn_local(traffic::run(proxy));
-    let invitation = format!(
+    let message = format!(
         "
 tenure is caching a sample image origin, under light traffic.
 
@@ -76,15 +76,15 @@ Try, in another terminal:
 
 Ctrl-C stops it and removes its cache."
     );
-    if let Err(error) = output::say(invitation) {
+    if let Err(error) = output::say(message) {
         tracing::warn!("cannot print the demo's addresses: {error}");
     }
 }
 
-/// A private folder that goes when this does.
-struct Scratch(PathBuf);
+/// A private folder that is removed when this is dropped.
+struct TempFolder(PathBuf);
 
-impl Scratch {
+impl TempFolder {
     fn new() -> io::Result<Self> {
         let path = std::env::temp_dir().join(format!("tenure-demo-{:016x}", fastrand::u64(..)));
         DirBuilder::new().mode(0o700).create(&path)?;
@@ -92,7 +92,7 @@ impl Scratch {
     }
 }
 
-impl Drop for Scratch {
+impl Drop for TempFolder {
     fn drop(&mut self) {
         if let Err(error) = fs::remove_dir_all(&self.0) {
             tracing::warn!("cannot remove {}: {error}", self.0.display());

@@ -1,4 +1,4 @@
-//! The demo's visitors: most want a few popular pictures, and a crawler wants each one once.
+//! The demo's clients: most want a few popular pictures, and a crawler wants each one once.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use http::HeaderMap;
 use crate::cli::fetch::Fetcher;
 
 /// With the pause, about 300 requests a second.
-const VISITORS: usize = 8;
+const CLIENTS: usize = 8;
 const PAUSE: Duration = Duration::from_millis(15);
 
 /// Several times what the demo's disk holds.
@@ -19,13 +19,13 @@ const CRAWLER_SHARE: f64 = 0.05;
 
 pub async fn run(proxy: SocketAddr) {
     match Fetcher::new(&format!("http://{proxy}"), None) {
-        Ok(fetcher) => drop(join_all((0..VISITORS).map(|_| visit(&fetcher))).await),
+        Ok(fetcher) => drop(join_all((0..CLIENTS).map(|_| request_pictures(&fetcher))).await),
         Err(error) => tracing::error!("the demo has no traffic: {error}"),
     }
 }
 
 /// Ends with the first failure, which is the proxy stopping.
-async fn visit(fetcher: &Fetcher) {
+async fn request_pictures(fetcher: &Fetcher) {
     while fetcher.get(&format!("/images/{}.png", choose()), HeaderMap::new()).await.is_ok() {
         tokio::time::sleep(PAUSE).await;
     }

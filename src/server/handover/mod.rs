@@ -7,19 +7,19 @@
 //!   Release            ---------->   makes its cache read-only, and goes on serving
 //!                      <----------   Released
 //!   opens the cache, accepts
-//!   Accepting          ---------->   stops accepting, and retires its connections
-//!   Hush               ---------->   (before the first purge) reads no further request
-//!                      <----------   closes the link
+//!   Accepting          ---------->   stops accepting, and drains its connections
+//!   Quiesce            ---------->   (before the first purge) reads no further request
+//!                      <----------   closes the channel
 //! ```
 //!
-//! If the link breaks before `Release`, nothing has changed. If it breaks before `Accepting`, the
+//! If the channel breaks before `Release`, nothing has changed. If it breaks before `Accepting`, the
 //! running process opens the cache again. A purge that reaches a process which has released the
-//! cache goes, over a new link, to whichever process holds it by then.
+//! cache goes, over a new channel, to whichever process holds it by then.
 
-mod door;
-mod link;
-mod predecessor;
+mod channel;
+mod listener;
+mod successor;
 
-pub use door::{Door, forward};
-pub use link::{Doorplates, Link, Message};
-pub use predecessor::{hush_on_demand, inherit, request_release};
+pub use channel::{HandoverAddresses, HandoverChannel, Message};
+pub use listener::{HandoverListener, forward};
+pub use successor::{inherit, quiesce_on_demand, request_release};

@@ -6,7 +6,8 @@ use serde_json::json;
 
 use super::*;
 
-const JSON: config::AccessLog = config::AccessLog { path: None, format: LogFormat::Json };
+const JSON: config::AccessLogConfig =
+    config::AccessLogConfig { path: None, format: LogFormat::Json };
 
 fn access(target: &str) -> LogEntry<'_> {
     LogEntry {
@@ -69,7 +70,7 @@ fn secrets_in_urls_are_masked() {
 fn after_rotation_lines_go_to_a_new_file() {
     let folder = tempfile::tempdir().unwrap();
     let (path, rotated) = (folder.path().join("log"), folder.path().join("log.1"));
-    let settings = config::AccessLog { path: Some(path.clone()), ..JSON };
+    let settings = config::AccessLogConfig { path: Some(path.clone()), ..JSON };
     let log = AccessLog::open(&settings, &Metrics::new()).unwrap();
     log.write(&access("/old"));
     fs::rename(&path, &rotated).unwrap();
@@ -96,9 +97,9 @@ fn a_log_that_nobody_reads_costs_counted_lines_and_blocks_no_one() {
 
 /// Takes as many bytes as it has room for.
 #[derive(Clone, Default)]
-struct Disk(Arc<Mutex<(Vec<u8>, usize)>>);
+struct LimitedSink(Arc<Mutex<(Vec<u8>, usize)>>);
 
-impl Write for Disk {
+impl Write for LimitedSink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let (content, size) = &mut *self.0.lock();
         content.write(&bytes[..bytes.len().min(*size - content.len())])
@@ -111,7 +112,7 @@ impl Write for Disk {
 
 #[test]
 fn a_line_cut_by_a_full_disk_is_counted_and_does_not_spoil_the_next() {
-    let disk = Disk::default();
+    let disk = LimitedSink::default();
     let log = AccessLog::start(Box::new(disk.clone()), &JSON, &Metrics::new()).unwrap();
     for (size, target) in [(7, "/cut"), (1000, "/whole")] {
         disk.0.lock().1 = size;

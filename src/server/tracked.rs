@@ -1,4 +1,4 @@
-//! A client's stream and service, wrapped so that they leave their marks on its [`Activity`].
+//! A client's stream and service, wrapped so that they record its progress in an [`Activity`].
 
 use std::cell::Cell;
 use std::convert::Infallible;
@@ -25,27 +25,27 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// Enough for most heads, so that looking for the preface costs no extra read.
 const FIRST_READ: usize = 2048;
 
-pub struct WatchedStream<T> {
+pub struct TrackedStream<T> {
     pub stream: T,
     activity: Rc<Activity>,
     /// Read to learn the protocol, and yet to be given to hyper.
-    opening: Bytes,
+    prefix: Bytes,
 }
 
-impl<T: AsyncRead + Unpin> WatchedStream<T> {
+impl<T: AsyncRead + Unpin> TrackedStream<T> {
     pub fn new(stream: T, activity: Rc<Activity>) -> Self {
-        Self { stream, activity, opening: Bytes::new() }
+        Self { stream, activity, prefix: Bytes::new() }
     }
 
-    pub async fn opens_with_http2(&mut self) -> io::Result<bool> {
-        let mut opening = BytesMut::with_capacity(FIRST_READ);
-        while opening.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&opening) {
-            if self.read_buf(&mut opening).await? == 0 {
+    pub async fn starts_with_http2(&mut self) -> io::Result<bool> {
+        let mut prefix = BytesMut::with_capacity(FIRST_READ);
+        while prefix.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&prefix) {
+            if self.read_buf(&mut prefix).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
-        self.opening = opening.freeze();
-        Ok(self.opening.starts_with(HTTP2_PREFACE))
+        self.prefix = prefix.freeze();
+        Ok(self.prefix.starts_with(HTTP2_PREFACE))
     }
 
     fn note_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
@@ -57,19 +57,19 @@ impl<T: AsyncRead + Unpin> WatchedStream<T> {
     }
 }
 
-impl<T: AsyncRead + Unpin> AsyncRead for WatchedStream<T> {
+impl<T: AsyncRead + Unpin> AsyncRead for TrackedStream<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if !self.opening.is_empty() {
-            let length = self.opening.len().min(buffer.remaining());
-            buffer.put_slice(&self.opening[..length]);
-            self.opening.advance(length);
-            if self.opening.is_empty() {
+        if !self.prefix.is_empty() {
+            let length = self.prefix.len().min(buffer.remaining());
+            buffer.put_slice(&self.prefix[..length]);
+            self.prefix.advance(length);
+            if self.prefix.is_empty() {
                 // An empty view would still hold the allocation.
-                self.opening = Bytes::new();
+                self.prefix = Bytes::new();
             }
             return Poll::Ready(Ok(()));
         }
@@ -80,7 +80,7 @@ impl<T: AsyncRead + Unpin> AsyncRead for WatchedStream<T> {
     }
 }
 
-impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for WatchedStream<T> {
+impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for TrackedStream<T> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -131,30 +131,30 @@ pub struct LastRequest {
     pub is_http10: bool,
 }
 
-pub struct WatchedService<S> {
+pub struct TrackedService<S> {
     service: S,
     activity: Rc<Activity>,
     pub last: Cell<LastRequest>,
 }
 
-impl<S> WatchedService<S> {
+impl<S> TrackedService<S> {
     pub fn new(service: S, activity: Rc<Activity>) -> Self {
         Self { service, activity, last: Cell::default() }
     }
 }
 
-impl<S, B> hyper::service::Service<Request<Incoming>> for WatchedService<S>
+impl<S, B> hyper::service::Service<Request<Incoming>> for TrackedService<S>
 where
     S: tower::Service<Request<Incoming>, Response = Response<B>, Error = Infallible> + Clone,
     S::Future: Unpin,
 {
-    type Response = Response<WatchedBody<B>>;
+    type Response = Response<TrackedBody<B>>;
     type Error = AmbiguousFraming;
-    type Future = Answer<Either<Ready<Result<Response<B>, Infallible>>, S::Future>>;
+    type Future = ResponseFuture<Either<Ready<Result<Response<B>, Infallible>>, S::Future>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let head = self.activity.request_began();
-        let turn = Turn { activity: self.activity.clone(), waiting: false };
+        let guard = RequestGuard { activity: self.activity.clone(), waiting: false };
         let (has_body, version) = (!request.body().is_end_stream(), request.version());
         let before =
             self.last.replace(LastRequest { has_body, is_http10: version == Version::HTTP_10 });
@@ -171,17 +171,17 @@ where
             Some(answered) => Some(Either::Left(ready(answered))),
             None => response.map(Either::Right),
         };
-        Answer { response, turn: Some(turn), http1 }
+        ResponseFuture { response, guard: Some(guard), http1 }
     }
 }
 
 /// One request, from its head until the last of its response has been handed to hyper.
-struct Turn {
+struct RequestGuard {
     activity: Rc<Activity>,
     waiting: bool,
 }
 
-impl Turn {
+impl RequestGuard {
     fn set_waiting(&mut self, waiting: bool) {
         match (std::mem::replace(&mut self.waiting, waiting), waiting) {
             (false, true) => self.activity.wait_began(),
@@ -191,7 +191,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for RequestGuard {
     fn drop(&mut self) {
         self.set_waiting(false);
         self.activity.request_ended();
@@ -199,42 +199,42 @@ impl Drop for Turn {
 }
 
 pin_project! {
-    pub struct Answer<F> {
+    pub struct ResponseFuture<F> {
         #[pin]
         response: Option<F>,
-        turn: Option<Turn>,
+        guard: Option<RequestGuard>,
         http1: bool,
     }
 }
 
-impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for Answer<F> {
-    type Output = Result<Response<WatchedBody<B>>, AmbiguousFraming>;
+impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for ResponseFuture<F> {
+    type Output = Result<Response<TrackedBody<B>>, AmbiguousFraming>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let (Some(response), Some(mut turn)) = (this.response.as_pin_mut(), this.turn.take())
+        let (Some(response), Some(mut guard)) = (this.response.as_pin_mut(), this.guard.take())
         else {
             return Poll::Ready(Err(AmbiguousFraming));
         };
         let polled = response.poll(context);
-        turn.set_waiting(polled.is_pending());
+        guard.set_waiting(polled.is_pending());
         let Poll::Ready(Ok(mut response)) = polled else {
-            *this.turn = Some(turn);
+            *this.guard = Some(guard);
             return Poll::Pending;
         };
-        if *this.http1 && turn.activity.is_retiring() {
+        if *this.http1 && guard.activity.is_draining() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        Poll::Ready(Ok(response.map(|body| WatchedBody { body, turn })))
+        Poll::Ready(Ok(response.map(|body| TrackedBody { body, guard })))
     }
 }
 
-pub struct WatchedBody<B> {
+pub struct TrackedBody<B> {
     body: B,
-    turn: Turn,
+    guard: RequestGuard,
 }
 
-impl<B: Body + Unpin> Body for WatchedBody<B> {
+impl<B: Body + Unpin> Body for TrackedBody<B> {
     type Data = B::Data;
     type Error = B::Error;
 
@@ -243,7 +243,7 @@ impl<B: Body + Unpin> Body for WatchedBody<B> {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
         let frame = Pin::new(&mut self.body).poll_frame(context);
-        self.turn.set_waiting(frame.is_pending());
+        self.guard.set_waiting(frame.is_pending());
         frame
     }
 
@@ -288,10 +288,10 @@ mod tests {
             })
         });
         let activity = Rc::new(Activity::new(Instant::now()));
-        let service = WatchedService::new(service, activity.clone());
+        let service = TrackedService::new(service, activity.clone());
         let (mut client, server) = duplex(1500);
-        let server = WatchedStream::new(server, activity);
-        let scene = async {
+        let server = TrackedStream::new(server, activity);
+        let simulation = async {
             spawn_local(http1::Builder::new().serve_connection(TokioIo::new(server), service));
             client.write_all(b"POST / HTTP/1.1\r\nContent-Length: 2\r\n\r\na").await.unwrap();
             settle().await;
@@ -302,6 +302,6 @@ mod tests {
             settle().await;
             assert_eq!(begun.get(), 2);
         };
-        LocalSet::new().run_until(scene).await;
+        LocalSet::new().run_until(simulation).await;
     }
 }

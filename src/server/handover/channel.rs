@@ -1,4 +1,4 @@
-//! A private line between two processes that use the same devices.
+//! A private channel between two processes that use the same devices.
 //!
 //! The sockets are in Linux's abstract namespace, so none is left behind by a crash. Those have no
 //! permissions, so each end checks that the other runs as the same user.
@@ -25,7 +25,7 @@ const DESCRIPTORS: usize = 253;
 /// Far above the longest purge.
 const LONGEST_MESSAGE: usize = 4 << 20;
 
-/// One line of JSON. Two releases speak this to each other, so a variant never changes.
+/// One line of JSON. Two releases speak this to each other, so no variant changes on the wire.
 #[derive(Serialize, Deserialize)]
 pub enum Message {
     TakeOver,
@@ -34,7 +34,8 @@ pub enum Message {
     Release,
     Released,
     Accepting,
-    Hush,
+    #[serde(rename = "Hush")]
+    Quiesce,
     Purge(PurgeRequest),
     Purged(Result<(), String>),
 }
@@ -42,9 +43,9 @@ pub enum Message {
 /// The names under which the holder of a cache is found: one for each device, so that a successor
 /// may add, drop and reorder them.
 #[derive(Clone)]
-pub struct Doorplates(Vec<String>);
+pub struct HandoverAddresses(Vec<String>);
 
-impl Doorplates {
+impl HandoverAddresses {
     pub fn of(config: &Config) -> Self {
         let user = geteuid().as_raw();
         let devices =
@@ -61,17 +62,17 @@ impl Doorplates {
     }
 
     /// `None` when no process of our user holds any of the devices.
-    pub async fn call(&self) -> Option<Link> {
+    pub async fn connect(&self) -> Option<HandoverChannel> {
         for name in &self.0 {
-            if let Ok(link) = UnixStream::connect(name).await.and_then(Link::new) {
-                return Some(link);
+            if let Ok(channel) = UnixStream::connect(name).await.and_then(HandoverChannel::new) {
+                return Some(channel);
             }
         }
         None
     }
 }
 
-pub struct Link {
+pub struct HandoverChannel {
     stream: UnixStream,
     unread: Vec<u8>,
     descriptors: Vec<OwnedFd>,
@@ -79,7 +80,7 @@ pub struct Link {
     pub peer: Option<u32>,
 }
 
-impl Link {
+impl HandoverChannel {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         let credentials = stream.peer_cred()?;
         if credentials.uid() != geteuid().as_raw() {
@@ -89,7 +90,7 @@ impl Link {
         Ok(Self { stream, unread: Vec::new(), descriptors: Vec::new(), peer })
     }
 
-    /// For a process that succeeds itself.
+    /// For a process that takes its own cache back.
     pub fn pair() -> io::Result<(Self, Self)> {
         let (near, far) = UnixStream::pair()?;
         Ok((Self::new(near)?, Self::new(far)?))
@@ -130,7 +131,7 @@ impl Link {
             let Self { stream, unread, descriptors, .. } = self;
             let read = || read_some(stream, unread, descriptors);
             if stream.async_io(Interest::READABLE, read).await? == 0 {
-                return Err(io::Error::other("the other process hung up"));
+                return Err(io::Error::other("the other process closed the channel"));
             }
         }
     }
@@ -141,8 +142,8 @@ impl Link {
     }
 }
 
-pub fn out_of_turn() -> io::Error {
-    io::Error::other("the other process spoke out of turn")
+pub fn unexpected_message() -> io::Error {
+    io::Error::other("the other process sent an unexpected message")
 }
 
 fn line(message: &Message) -> io::Result<Vec<u8>> {

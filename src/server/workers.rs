@@ -18,19 +18,19 @@ use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, Phase};
 use super::connection::{Protocols, Responder};
-use crate::buffer::Lender;
+use super::zero_copy::SocketWriter;
 use crate::config::Limits;
 use crate::proxy::Peer;
 use crate::telemetry::Counter;
 
 /// Timeouts are kept to within this, or to within a quarter of themselves if that is less.
-const SWEEP: Duration = Duration::from_secs(1);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Sweeps are this frequent once the end is near, since the process waits for the last of them.
-const CLOSING_SWEEP: Duration = Duration::from_millis(20);
+/// Checks are this frequent during a stop or a hand-over, since the exit waits for the last one.
+const CLOSING_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// What a thread serves. It is made on that thread and never leaves it.
-pub trait Site: 'static {
+pub trait Application: 'static {
     fn connection(&self, peer: Peer) -> impl Responder + use<Self>;
 
     /// Finishes background work, after the last connection has ended.
@@ -47,61 +47,62 @@ pub struct ConnectionCounters {
     pub zero_copy_bytes: Counter,
 }
 
-struct Arrival {
+struct AcceptedConnection {
     socket: net::TcpStream,
     address: net::SocketAddr,
     tls: Option<TlsAcceptor>,
-    seat: Seat,
+    guard: ConnectionGuard,
 }
 
 /// Counts a connection against its thread for as long as it lasts.
-struct Seat(Arc<AtomicUsize>);
+struct ConnectionGuard(Arc<AtomicUsize>);
 
-impl Drop for Seat {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }
 }
 
-struct Member {
-    arrivals: mpsc::UnboundedSender<Arrival>,
+struct WorkerHandle {
+    sender: mpsc::UnboundedSender<AcceptedConnection>,
     connections: Arc<AtomicUsize>,
 }
 
-/// Dropping a crew cuts its connections and ends its threads.
-pub struct Crew {
-    members: Vec<Member>,
+/// Dropping the pool resets its connections and ends its threads.
+pub struct WorkerPool {
+    workers: Vec<WorkerHandle>,
     /// Where the search for the least busy starts, so that equals take turns.
-    turn: AtomicUsize,
+    next: AtomicUsize,
     /// Each thread holds a receiver until it has finished.
     phase: watch::Sender<Phase>,
 }
 
-impl Crew {
-    /// Returns once every thread has made its site.
-    pub async fn start<S: Site>(
+impl WorkerPool {
+    /// Returns once every thread has made its application.
+    pub async fn start<S: Application>(
         name: &str,
         threads: usize,
         limits: Limits,
         counters: ConnectionCounters,
-        site: impl FnOnce() -> S + Clone + Send + 'static,
+        application: impl FnOnce() -> S + Clone + Send + 'static,
     ) -> io::Result<Self> {
         let phase = watch::Sender::new(Phase::Serving);
-        let mut crew = Self { members: Vec::new(), turn: AtomicUsize::new(0), phase };
+        let mut pool = Self { workers: Vec::new(), next: AtomicUsize::new(0), phase };
         let (report, mut reports) = mpsc::unbounded_channel();
         for number in 0..threads {
-            let (arrivals, queue) = mpsc::unbounded_channel();
-            let phase = crew.phase.subscribe();
-            let shift = Shift { queue, phase: phase.clone(), limits, counters: counters.clone() };
-            let (site, report) = (site.clone(), report.clone());
+            let (sender, queue) = mpsc::unbounded_channel();
+            let phase = pool.phase.subscribe();
+            let worker_loop =
+                WorkerLoop { queue, phase: phase.clone(), limits, counters: counters.clone() };
+            let (application, report) = (application.clone(), report.clone());
             thread::Builder::new().name(format!("{name}-{number}")).spawn(move || {
                 match runtime() {
                     Ok(runtime) => {
                         runtime.block_on(async {
-                            let site = site();
+                            let application = application();
                             let _ = report.send(Ok(()));
                             drop(report);
-                            shift.work(site).await;
+                            worker_loop.run(application).await;
                         });
                         // A name look-up that hangs must not hold up the exit.
                         runtime.shutdown_background();
@@ -110,17 +111,17 @@ impl Crew {
                 }
                 drop(phase);
             })?;
-            crew.members.push(Member { arrivals, connections: Arc::default() });
+            pool.workers.push(WorkerHandle { sender, connections: Arc::default() });
         }
         drop(report);
         for _ in 0..threads {
             reports.recv().await.unwrap_or_else(|| Err(io::Error::other("a thread died")))?;
         }
-        Ok(crew)
+        Ok(pool)
     }
 
     pub fn connections(&self) -> usize {
-        self.members.iter().map(|member| member.connections.load(Relaxed)).sum()
+        self.workers.iter().map(|worker| worker.connections.load(Relaxed)).sum()
     }
 
     pub fn serve(
@@ -129,18 +130,18 @@ impl Crew {
         address: net::SocketAddr,
         tls: Option<TlsAcceptor>,
     ) {
-        let count = self.members.len();
-        let first = self.turn.fetch_add(1, Relaxed) % count;
-        let members = self.members[first..].iter().chain(&self.members[..first]);
-        if let Some(member) = members.min_by_key(|member| member.connections.load(Relaxed)) {
-            member.connections.fetch_add(1, Relaxed);
-            let seat = Seat(member.connections.clone());
+        let count = self.workers.len();
+        let first = self.next.fetch_add(1, Relaxed) % count;
+        let workers = self.workers[first..].iter().chain(&self.workers[..first]);
+        if let Some(worker) = workers.min_by_key(|worker| worker.connections.load(Relaxed)) {
+            worker.connections.fetch_add(1, Relaxed);
+            let guard = ConnectionGuard(worker.connections.clone());
             // A thread that has ended can only let the connection close.
-            let _ = member.arrivals.send(Arrival { socket, address, tls, seat });
+            let _ = worker.sender.send(AcceptedConnection { socket, address, tls, guard });
         }
     }
 
-    /// Moves on to `phase`, unless the crew is already past it. Past [`Phase::Serving`], a thread
+    /// Moves on to `phase`, unless the pool is already past it. Past [`Phase::Serving`], a thread
     /// ends with its last connection, so the listeners must have stopped first.
     pub fn enter(&self, phase: Phase) {
         self.phase.send_modify(|current| *current = phase.max(*current));
@@ -151,43 +152,44 @@ impl Crew {
     }
 }
 
-impl Drop for Crew {
+impl Drop for WorkerPool {
     fn drop(&mut self) {
-        self.enter(Phase::Cutting);
+        self.enter(Phase::Aborting);
     }
 }
 
-/// One thread's side of the crew.
-struct Shift {
-    queue: mpsc::UnboundedReceiver<Arrival>,
+/// The event loop of one worker thread.
+struct WorkerLoop {
+    queue: mpsc::UnboundedReceiver<AcceptedConnection>,
     phase: watch::Receiver<Phase>,
     limits: Limits,
     counters: ConnectionCounters,
 }
 
-impl Shift {
-    async fn work(mut self, site: impl Site) {
+impl WorkerLoop {
+    async fn run(mut self, application: impl Application) {
         let protocols = Rc::new(Protocols::new(
             &self.limits,
-            Lender::for_worker(self.counters.zero_copy_bytes.clone()),
+            SocketWriter::for_worker(self.counters.zero_copy_bytes.clone()),
         ));
         let shortest = self.limits.head_timeout.min(self.limits.idle_timeout);
-        let mut sweeps = tokio::time::interval((shortest / 4).clamp(CLOSING_SWEEP, SWEEP));
+        let mut checks =
+            tokio::time::interval((shortest / 4).clamp(CLOSING_CHECK_INTERVAL, CHECK_INTERVAL));
         let mut connections = Vec::<Weak<Activity>>::new();
         loop {
             tokio::select! {
                 biased;
-                Ok(()) = self.phase.changed() => sweeps = tokio::time::interval(CLOSING_SWEEP),
-                _ = sweeps.tick() => {}
-                Some(arrival) = self.queue.recv() => {
-                    connections.push(welcome(arrival, &site, protocols.clone()));
+                Ok(()) = self.phase.changed() => checks = tokio::time::interval(CLOSING_CHECK_INTERVAL),
+                _ = checks.tick() => {}
+                Some(accepted) = self.queue.recv() => {
+                    connections.push(spawn_connection(accepted, &application, protocols.clone()));
                     continue;
                 }
             }
             let (now, phase) = (Instant::now(), *self.phase.borrow());
             connections.retain(|connection| {
                 let Some(activity) = connection.upgrade() else { return false };
-                if activity.review(now, phase, &self.limits) {
+                if activity.check_timeouts(now, phase, &self.limits) {
                     self.counters.timeouts.inc();
                 }
                 true
@@ -196,23 +198,27 @@ impl Shift {
                 break;
             }
         }
-        site.finish().await;
+        application.finish().await;
     }
 }
 
-fn welcome(arrival: Arrival, site: &impl Site, protocols: Rc<Protocols>) -> Weak<Activity> {
-    let Arrival { socket, address, tls, seat } = arrival;
-    let service = site.connection(Peer { address });
+fn spawn_connection(
+    accepted: AcceptedConnection,
+    application: &impl Application,
+    protocols: Rc<Protocols>,
+) -> Weak<Activity> {
+    let AcceptedConnection { socket, address, tls, guard } = accepted;
+    let service = application.connection(Peer { address });
     let activity = Rc::new(Activity::new(Instant::now()));
-    let watched = Rc::downgrade(&activity);
+    let tracked = Rc::downgrade(&activity);
     tokio::task::spawn_local(async move {
         match TcpStream::from_std(socket) {
             Ok(socket) => protocols.serve(socket, tls, service, activity).await,
             Err(error) => tracing::warn!("cannot serve a connection from {address}: {error}"),
         }
-        drop(seat);
+        drop(guard);
     });
-    watched
+    tracked
 }
 
 #[cfg(test)]
@@ -224,9 +230,9 @@ mod tests {
     use super::*;
 
     /// Answers with the name of its thread.
-    struct RollCall;
+    struct ThreadName;
 
-    impl Site for RollCall {
+    impl Application for ThreadName {
         fn connection(&self, _: Peer) -> impl Responder + use<> {
             tower::service_fn(|_| {
                 let name = thread::current().name().unwrap().to_owned();
@@ -239,15 +245,20 @@ mod tests {
 
     #[tokio::test]
     async fn a_connection_goes_to_the_thread_with_the_fewest() {
-        let crew =
-            Crew::start("crew", 3, Limits::default(), ConnectionCounters::default(), || RollCall);
-        let crew = crew.await.unwrap();
+        let pool = WorkerPool::start(
+            "worker",
+            3,
+            Limits::default(),
+            ConnectionCounters::default(),
+            || ThreadName,
+        );
+        let pool = pool.await.unwrap();
         let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
         let connect = || {
             let mut client = net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
             let (socket, address) = listener.accept().unwrap();
             socket.set_nonblocking(true).unwrap();
-            crew.serve(socket, address, None);
+            pool.serve(socket, address, None);
             client.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
             let mut answer = [0; 200];
             let length = client.read(&mut answer).unwrap();
@@ -257,7 +268,7 @@ mod tests {
         let mut clients: Vec<_> = (0..6).map(|_| connect()).collect();
         assert_eq!(clients.iter().map(|(thread, _)| thread).collect::<String>(), "012012");
         clients.retain(|(thread, _)| *thread != '1');
-        while crew.connections() > 4 {
+        while pool.connections() > 4 {
             thread::yield_now();
         }
         assert_eq!([connect(), connect()].map(|(thread, _)| thread), ['1', '1']);

@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::output::harmless;
-use crate::admin::Complaint;
+use crate::admin::ErrorBody;
 use crate::config::{self, Secret};
 
 pub const DEFAULT: &str = "127.0.0.1:9180";
@@ -30,13 +30,13 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(45);
 const LONGEST_ANSWER: usize = 64 << 20;
 
 #[derive(clap::Args)]
-pub struct Credentials {
+pub struct TokenArgs {
     /// A file that holds the admin token
     #[arg(long, value_name = "FILE", env = "TENURE_TOKEN_FILE")]
     token_file: Option<PathBuf>,
 }
 
-impl Credentials {
+impl TokenArgs {
     pub fn token(&self) -> Result<Option<Secret>, String> {
         self.token_file.as_deref().map(read_token).transpose()
     }
@@ -53,12 +53,12 @@ pub fn read_token(file: &Path) -> Result<Secret, String> {
 
 /// An admin port, written `host`, `host:port` or `http://host:port`.
 #[derive(Clone)]
-pub struct Node {
+pub struct AdminAddress {
     host: String,
     port: u16,
 }
 
-impl FromStr for Node {
+impl FromStr for AdminAddress {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -74,13 +74,13 @@ impl FromStr for Node {
     }
 }
 
-impl fmt::Display for Node {
+impl fmt::Display for AdminAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.host, self.port)
     }
 }
 
-impl Node {
+impl AdminAddress {
     pub async fn get(&self, target: &str, token: Option<&Secret>) -> Result<Bytes, String> {
         self.ask(Method::GET, target, token, Bytes::new()).await
     }
@@ -120,7 +120,7 @@ impl Node {
             Ok(answer) => answer.map_err(|error| format!("no answer: {error}"))?,
             Err(_) => return Err("no answer: timed out".into()),
         };
-        match (status, serde_json::from_slice::<Complaint>(&body)) {
+        match (status, serde_json::from_slice::<ErrorBody>(&body)) {
             (StatusCode::OK, _) => Ok(body),
             (StatusCode::UNAUTHORIZED, Ok(_)) if token.is_none() => {
                 Err("it needs its admin token: pass --token-file".into())
@@ -148,7 +148,7 @@ mod tests {
 
     #[test]
     fn a_node_is_read_in_the_ways_people_write_it() {
-        let read = |text: &str| text.parse::<Node>().map(|node| node.to_string()).ok();
+        let read = |text: &str| text.parse::<AdminAddress>().map(|node| node.to_string()).ok();
         assert_eq!(read("cache-1").unwrap(), "cache-1:9180");
         assert_eq!(read(" http://[::1]:81/").unwrap(), "[::1]:81");
         for wrong in ["", "https://cache-1", "cache-1:99999", "cache-1/purge"] {

@@ -1,4 +1,4 @@
-//! The demo's origin: a gallery page, and pictures painted on request.
+//! The demo's origin: a gallery page, and pictures drawn on request.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -21,31 +21,31 @@ use crate::server;
 const GALLERY: &str = include_str!("gallery.html");
 
 /// About what a resizer takes, so that a miss can be told from a hit.
-const EFFORT: Duration = Duration::from_millis(30);
+const RENDER_TIME: Duration = Duration::from_millis(30);
 
 /// Pictures share the tags `album-0` to `album-9`.
 const ALBUMS: u32 = 10;
 
-pub struct Studio {
+pub struct DemoOrigin {
     pub address: SocketAddr,
     admin: Arc<OnceLock<SocketAddr>>,
 }
 
-impl Studio {
+impl DemoOrigin {
     /// Serves on a thread of its own until the process ends.
     pub fn open() -> io::Result<Self> {
         let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         listener.set_nonblocking(true)?;
-        let studio = Self { address: listener.local_addr()?, admin: Arc::default() };
-        let admin = studio.admin.clone();
-        std::thread::Builder::new().name("studio".into()).spawn(move || {
+        let origin = Self { address: listener.local_addr()?, admin: Arc::default() };
+        let admin = origin.admin.clone();
+        std::thread::Builder::new().name("demo-origin".into()).spawn(move || {
             let served =
                 server::runtime().and_then(|runtime| runtime.block_on(serve(listener, admin)));
             if let Err(error) = served {
                 tracing::error!("the sample origin has stopped: {error}");
             }
         })?;
-        Ok(studio)
+        Ok(origin)
     }
 
     pub fn link_to_status_page(&self, admin: SocketAddr) {
@@ -93,7 +93,7 @@ async fn answer(
             if request.headers().get(IF_NONE_MATCH).is_some_and(|held| *held == version) {
                 response.status(StatusCode::NOT_MODIFIED).body(Full::default())
             } else {
-                tokio::time::sleep(EFFORT).await;
+                tokio::time::sleep(RENDER_TIME).await;
                 response.body(picture::landscape(number)?.into())
             }
         }

@@ -3,32 +3,32 @@
 use tokio::sync::watch;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum State {
+enum BarrierState {
     #[default]
-    Shut,
-    Approached,
+    Closed,
+    Requested,
     Open,
 }
 
 #[derive(Clone, Default)]
-pub struct Gate(watch::Sender<State>);
+pub struct PurgeBarrier(watch::Sender<BarrierState>);
 
-impl Gate {
+impl PurgeBarrier {
     pub fn open(&self) {
-        self.0.send_replace(State::Open);
+        self.0.send_replace(BarrierState::Open);
     }
 
     /// Returns once a purge waits.
-    pub async fn approached(&self) {
-        self.reach(State::Approached).await;
+    pub async fn requested(&self) {
+        self.reach(BarrierState::Requested).await;
     }
 
-    pub(super) async fn pass(&self) {
-        self.0.send_modify(|state| *state = State::Approached.max(*state));
-        self.reach(State::Open).await;
+    pub(super) async fn wait(&self) {
+        self.0.send_modify(|state| *state = BarrierState::Requested.max(*state));
+        self.reach(BarrierState::Open).await;
     }
 
-    async fn reach(&self, wanted: State) {
+    async fn reach(&self, wanted: BarrierState) {
         // The wait fails only without a sender, and `self` is one.
         let _ = self.0.subscribe().wait_for(|&state| state >= wanted).await;
     }

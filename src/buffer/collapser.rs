@@ -1,7 +1,7 @@
-//! Rebuilds the huge pages that were broken up when lent pages were replaced.
+//! Rebuilds the huge pages that were split when the pages of a hot buffer were replaced.
 //!
 //! Reads into small pages cost far more, and the kernel's own repair manages under one huge page a
-//! second. This thread sleeps until there is one to mend.
+//! second. This thread sleeps until there is one to collapse.
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
@@ -9,22 +9,22 @@ use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
 use std::time::Duration;
 use std::{fs, thread};
 
-/// Mending copies the huge page while its users wait, so it must stay a small part of the time.
+/// Collapsing copies the huge page while its users wait, so it must stay a small part of the time.
 const PAUSE: Duration = Duration::from_millis(50);
 
 const SETTING: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
 
 /// The thread ends when this is dropped.
-pub struct Mender(Sender<usize>);
+pub struct HugePageCollapser(Sender<usize>);
 
-impl Mender {
-    /// `mend` is given each reported address. None where huge pages are switched off, which the
-    /// kernel does not hold against a request to make one.
-    pub fn start(mend: impl FnMut(usize) -> io::Result<()> + Send + 'static) -> Option<Self> {
+impl HugePageCollapser {
+    /// `collapse` is given each reported address. Returns `None` where huge pages are switched
+    /// off, since the kernel would collapse pages on request even then.
+    pub fn start(collapse: impl FnMut(usize) -> io::Result<()> + Send + 'static) -> Option<Self> {
         fs::read_to_string(SETTING).ok().filter(|setting| !setting.contains("[never]"))?;
         let (report, reports) = mpsc::channel();
         let thread = thread::Builder::new().name("tenure-pages".into());
-        thread.spawn(move || work(&reports, PAUSE, mend)).ok().map(|_| Self(report))
+        thread.spawn(move || work(&reports, PAUSE, collapse)).ok().map(|_| Self(report))
     }
 
     pub fn report(&self, address: usize) {
@@ -32,25 +32,29 @@ impl Mender {
     }
 }
 
-/// Goes round the broken pages in turn. One that a socket or a device is using waits for the next
+/// Goes round the split pages in turn. One that a socket or a device is using waits for the next
 /// round, and any other failure is left to the kernel.
-fn work(reports: &Receiver<usize>, pause: Duration, mut mend: impl FnMut(usize) -> io::Result<()>) {
-    let (mut broken, mut last) = (BTreeSet::new(), 0);
+fn work(
+    reports: &Receiver<usize>,
+    pause: Duration,
+    mut collapse: impl FnMut(usize) -> io::Result<()>,
+) {
+    let (mut split, mut last) = (BTreeSet::new(), 0);
     loop {
-        if broken.is_empty() {
-            broken.extend(reports.recv());
+        if split.is_empty() {
+            split.extend(reports.recv());
         }
         thread::sleep(pause);
         loop {
             match reports.try_recv() {
-                Ok(address) => _ = broken.insert(address),
+                Ok(address) => _ = split.insert(address),
                 Err(TryRecvError::Empty) => break,
                 Err(TryRecvError::Disconnected) => return,
             }
         }
-        last = broken.range(last + 1..).next().or(broken.first()).map_or(0, |&next| next);
-        if !mend(last).is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
-            broken.remove(&last);
+        last = split.range(last + 1..).next().or(split.first()).map_or(0, |&next| next);
+        if !collapse(last).is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+            split.remove(&last);
         }
     }
 }

@@ -7,11 +7,11 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-/// Several round trips to anywhere, and short enough that the refused cannot pile up.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// Several round trips to anywhere, and short enough that rejected clients cannot pile up.
+const TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Writes a whole HTTP/1 response that ends the connection. A client that does not take it has
-/// nothing more coming, so a failure goes unreported.
+/// Writes a whole HTTP/1 response that ends the connection. A failure is ignored, since the
+/// connection is closed either way.
 pub async fn send(stream: &mut (impl AsyncWrite + Unpin), status: StatusCode, reason: &str) {
     let length = reason.len() + 1;
     let response = format!(
@@ -22,7 +22,7 @@ pub async fn send(stream: &mut (impl AsyncWrite + Unpin), status: StatusCode, re
         stream.write_all(response.as_bytes()).await?;
         stream.shutdown().await
     };
-    let _ = timeout(PATIENCE, write).await;
+    let _ = timeout(TIMEOUT, write).await;
 }
 
 /// Discards what the client sends until it closes, so that our close does not become a reset.
@@ -32,5 +32,5 @@ pub async fn linger(socket: &mut TcpStream) {
         let _ = socket.shutdown().await;
         tokio::io::copy(socket, &mut tokio::io::sink()).await
     };
-    let _ = timeout(PATIENCE, discard).await;
+    let _ = timeout(TIMEOUT, discard).await;
 }

@@ -12,19 +12,19 @@ use http::uri::Authority;
 use http::{HeaderValue, StatusCode};
 use subtle::ConstantTimeEq;
 
-use super::reply::Refusal;
+use super::response::AdminError;
 use crate::config::Secret;
 
 /// The request has the token or, where there is none, is addressed to this machine.
-pub fn operator(request: &Parts, token: Option<&Secret>) -> Result<(), Refusal> {
+pub fn authorise(request: &Parts, token: Option<&Secret>) -> Result<(), AdminError> {
     match token {
         Some(Secret(token)) => {
             let offered = request.headers.get(AUTHORIZATION).and_then(bearer).unwrap_or_default();
             let matches = bool::from(offered.as_bytes().ct_eq(token.as_bytes()));
-            matches.then_some(()).ok_or_else(Refusal::unauthorised)
+            matches.then_some(()).ok_or_else(AdminError::unauthorised)
         }
         None if authority(request).is_some_and(|host| cannot_be_rebound(host.host())) => Ok(()),
-        None => Err(Refusal::new(
+        None => Err(AdminError::new(
             StatusCode::FORBIDDEN,
             "without a token, the admin port answers only to localhost or an IP address",
         )),
@@ -32,10 +32,10 @@ pub fn operator(request: &Parts, token: Option<&Secret>) -> Result<(), Refusal> 
 }
 
 /// The request comes from the status page, from the address bar, or from no browser at all.
-pub fn own_page(request: &Parts) -> Result<(), Refusal> {
+pub fn same_origin(request: &Parts) -> Result<(), AdminError> {
     let site = request.headers.get("sec-fetch-site").map(HeaderValue::as_bytes);
     let own = match (site, request.headers.get(ORIGIN)) {
-        // The browser's word stands, so the page also works behind a proxy that rewrites Host.
+        // The browser's own label is trusted, so the page also works behind a proxy that rewrites Host.
         (Some(b"same-origin"), _) | (None | Some(b"none"), None) => true,
         (None, Some(origin)) => {
             let host = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
@@ -43,8 +43,8 @@ pub fn own_page(request: &Parts) -> Result<(), Refusal> {
         }
         (Some(_), _) => false,
     };
-    let refusal = || Refusal::new(StatusCode::FORBIDDEN, "another site's page may not do this");
-    own.then_some(()).ok_or_else(refusal)
+    let error = || AdminError::new(StatusCode::FORBIDDEN, "another site's page may not do this");
+    own.then_some(()).ok_or_else(error)
 }
 
 fn bearer(value: &HeaderValue) -> Option<&str> {
@@ -74,7 +74,8 @@ mod tests {
     #[test]
     fn only_the_whole_token_is_accepted() {
         let token = Secret("sesame".into());
-        let accepts = |value| operator(&request(&[("authorization", value)]), Some(&token)).is_ok();
+        let accepts =
+            |value| authorise(&request(&[("authorization", value)]), Some(&token)).is_ok();
         assert!(accepts("Bearer sesame") && accepts("bearer  sesame"));
         for wrong in ["Bearer sesam", "Bearer sesame1", "Bearer ", "Basic sesame", "sesame"] {
             assert!(!accepts(wrong), "{wrong}");
@@ -83,7 +84,7 @@ mod tests {
 
     #[test]
     fn without_a_token_a_name_that_dns_controls_is_refused() {
-        let accepts = |host| operator(&request(&[("host", host)]), None).is_ok();
+        let accepts = |host| authorise(&request(&[("host", host)]), None).is_ok();
         assert!(
             ["localhost:9180", "LOCALHOST", "127.0.0.1:1", "[::1]:9180"].into_iter().all(accepts)
         );
@@ -96,7 +97,7 @@ mod tests {
 
     #[test]
     fn a_page_on_another_port_of_the_same_host_is_another_site() {
-        let accepts = |header| own_page(&request(&[("host", "localhost:9180"), header])).is_ok();
+        let accepts = |header| same_origin(&request(&[("host", "localhost:9180"), header])).is_ok();
         assert!(accepts(("origin", "http://localhost:9180")));
         assert!(accepts(("sec-fetch-site", "same-origin")) && accepts(("sec-fetch-site", "none")));
         assert!(!accepts(("origin", "http://localhost:8080")) && !accepts(("origin", "null")));
