@@ -8,7 +8,9 @@ use clap::{ArgGroup, value_parser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{Outcome, output};
-use crate::sim::{self, Capacity, Contender, Format, Request, Sweep, Trace, TraceError, Workload};
+use crate::sim::{
+    self, Capacity, ReportFormat, SimulatedPolicy, Sweep, Trace, TraceError, TraceRequest, Workload,
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,10 +42,10 @@ pub struct Arguments {
         ignore_case = true,
         default_value = "generational,lru,arc,s3-fifo"
     )]
-    policy: Vec<Contender>,
+    policy: Vec<SimulatedPolicy>,
     /// How to print the results
     #[arg(long, value_name = "FORMAT", ignore_case = true, default_value = "table")]
-    output: Format,
+    output: ReportFormat,
     /// Also draw hit ratio against capacity into this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -58,7 +60,7 @@ pub struct Arguments {
     seed: u64,
 }
 
-type Requests = Box<dyn Iterator<Item = Result<Request, String>> + Send>;
+type Requests = Box<dyn Iterator<Item = Result<TraceRequest, String>> + Send>;
 
 pub fn run(arguments: Arguments) -> Outcome {
     let capacities: Vec<Capacity> =

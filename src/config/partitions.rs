@@ -14,8 +14,26 @@ pub struct Partition {
     pub policy: PolicyKind,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+impl Partition {
+    pub fn policy_settings(&self) -> PolicySettings {
+        self.policy.into()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PolicySettings {
+    pub kind: PolicyKind,
+}
+
+impl From<PolicyKind> for PolicySettings {
+    fn from(kind: PolicyKind) -> Self {
+        Self { kind }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum PolicyKind {
+    #[default]
     Generational,
     Lru,
     Clock,

@@ -7,9 +7,9 @@
 //! | `2q` | A FIFO, whose leavers become ghosts | An LRU of the ghosts that came back |
 //! | `tinylfu` | A FIFO | An LRU behind a doorkeeper and the sketch |
 
-use super::queue::Place;
+use super::queue::QueueKind;
 use super::share::Share;
-use super::{Entries, Event, Policy, Slot};
+use super::{Policy, PolicyEntries, PolicyEvent, SlotNumber};
 use crate::config::PolicyKind;
 
 /// Johnson and Shasha advise a quarter of the cache for 2Q's FIFO, and ghosts for half of it.
@@ -22,51 +22,51 @@ const SAMPLE: u64 = 10;
 
 const REFERENCED: u32 = 1;
 
-impl<E: Entries> Policy<'_, E> {
-    pub(super) fn classic_arrival(&mut self, slot: Slot) -> Place {
+impl<E: PolicyEntries> Policy<'_, E> {
+    pub(super) fn classic_arrival(&mut self, slot: SlotNumber) -> QueueKind {
         let hash = self.entries.hash(slot);
-        let place = match self.kind {
-            PolicyKind::Lru => Place::Probation,
+        let queue_kind = match self.kind {
+            PolicyKind::Lru => QueueKind::Probation,
             PolicyKind::TwoQueue => match self.ghosts.take(self.state.refusals, hash) {
-                Some(age) if age < GHOST_AGE => Place::Probation,
-                _ => Place::Young,
+                Some(age) if age < GHOST_AGE => QueueKind::Probation,
+                _ => QueueKind::Young,
             },
             PolicyKind::TinyLfu => {
                 self.state.window.note_newcomer(self.entries.weight(slot));
-                self.count_at_door(hash);
-                Place::Young
+                self.count_with_doorkeeper(hash);
+                QueueKind::Young
             }
-            PolicyKind::Clock | PolicyKind::Generational => Place::Young,
+            PolicyKind::Clock | PolicyKind::Generational => QueueKind::Young,
         };
-        self.enter(slot, place);
-        place
+        self.enter(slot, queue_kind);
+        queue_kind
     }
 
     #[inline]
-    pub(super) fn classic_hit(&mut self, slot: Slot) {
+    pub(super) fn classic_hit(&mut self, slot: SlotNumber) {
         if self.kind == PolicyKind::Clock {
             return self.set_mark(slot, REFERENCED);
         }
         if self.kind == PolicyKind::TinyLfu {
-            self.count_at_door(self.entries.hash(slot));
+            self.count_with_doorkeeper(self.entries.hash(slot));
         }
-        if self.word(slot).place() != Place::Young {
-            self.move_to(slot, Place::Probation);
+        if self.word(slot).queue_kind() != QueueKind::Young {
+            self.move_to(slot, QueueKind::Probation);
         }
     }
 
     pub(super) fn classic_victim(
         &mut self,
-        spared: Option<Slot>,
+        spared: Option<SlotNumber>,
         capacity: u64,
-        sink: &mut impl FnMut(&mut E, Event),
-    ) -> Option<Slot> {
+        sink: &mut impl FnMut(&mut E, PolicyEvent),
+    ) -> Option<SlotNumber> {
         // Each round clears one reference, so this many always reach a victim.
         for _ in 0..=self.entries.slots() {
             let order = if self.state.young().weight > capacity / FIFO_PARTS {
-                &Place::YOUNG_FIRST
+                &QueueKind::YOUNG_FIRST
             } else {
-                &Place::OLD_FIRST
+                &QueueKind::OLD_FIRST
             };
             let slot = self.oldest_of(order, spared)?;
             let word = self.word(slot);
@@ -74,20 +74,20 @@ impl<E: Entries> Policy<'_, E> {
                 return Some(slot);
             }
             self.set_mark(slot, 0);
-            match word.place() {
-                Place::Young if self.entries.is_live(slot) => self.tenure(slot, sink),
-                _ => self.move_to(slot, Place::Probation),
+            match word.queue_kind() {
+                QueueKind::Young if self.entries.is_live(slot) => self.tenure(slot, sink),
+                _ => self.move_to(slot, QueueKind::Probation),
             }
         }
         None
     }
 
     /// The doorkeeper takes a key's first access, so keys seen once never reach the sketch.
-    fn count_at_door(&mut self, hash: u64) {
-        if self.ghosts.has_knocked(hash) {
+    fn count_with_doorkeeper(&mut self, hash: u64) {
+        if self.ghosts.doorkeeper_contains(hash) {
             self.sketch.raise(hash, self.sketch.count(hash) + 1);
         } else {
-            self.ghosts.knock(hash);
+            self.ghosts.doorkeeper_add(hash);
         }
         if self.is_time_to_age(SAMPLE) {
             self.sketch.halve();
@@ -109,7 +109,7 @@ impl<E: Entries> Policy<'_, E> {
 
     /// How often the entry was asked for lately.
     #[inline]
-    pub(super) fn frequency(&self, slot: Slot) -> u8 {
+    pub(super) fn frequency(&self, slot: SlotNumber) -> u8 {
         match self.kind {
             PolicyKind::Generational => self.own_count(slot),
             // The doorkeeper's bit is left out: every candidate has just set its own.

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::{Budget, HASH_MASK, KeyCache, spread};
-use crate::config::PolicyKind;
+use crate::config::PolicySettings;
 
 pub const CAPACITY_FACTORS: [f64; 4] = [0.5, 1.0, 2.0, 4.0];
 
@@ -28,10 +28,10 @@ pub struct Estimator {
     sparseness: u64,
     threshold: u64,
     requests: AtomicU64,
-    shadows: Mutex<Shadows>,
+    shadows: Mutex<ShadowCaches>,
 }
 
-struct Shadows {
+struct ShadowCaches {
     caches: [KeyCache; 4],
     misses: [u64; 4],
     observed: u64,
@@ -39,7 +39,8 @@ struct Shadows {
 
 impl Estimator {
     /// For a cache of this `weight` with this many slots, all shards together.
-    pub fn new(kind: PolicyKind, weight: u64, slots: u64) -> Estimator {
+    pub fn new(settings: impl Into<PolicySettings>, weight: u64, slots: u64) -> Estimator {
+        let kind = settings.into().kind;
         let sparseness = slots.div_ceil(MOST_SLOTS).max(SPARSENESS);
         let caches = CAPACITY_FACTORS.map(|factor| {
             let scale = |amount: u64| (amount as f64 * factor / sparseness as f64).ceil() as u64;
@@ -52,7 +53,7 @@ impl Estimator {
                 },
             )
         });
-        let shadows = Mutex::new(Shadows { caches, misses: [0; 4], observed: 0 });
+        let shadows = Mutex::new(ShadowCaches { caches, misses: [0; 4], observed: 0 });
         Estimator {
             sparseness,
             threshold: u64::MAX / sparseness,
@@ -74,7 +75,7 @@ impl Estimator {
     /// A hit or insert of a sampled key. It is dropped if another worker is here.
     pub fn observe(&self, hash: u64, weight: u64) {
         let Some(mut shadows) = self.shadows.try_lock() else { return };
-        let Shadows { caches, misses, observed } = &mut *shadows;
+        let ShadowCaches { caches, misses, observed } = &mut *shadows;
         for (cache, misses) in caches.iter_mut().zip(misses.iter_mut()) {
             *misses += u64::from(!cache.request(hash & HASH_MASK, weight));
         }

@@ -10,11 +10,11 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::queue::Place;
-use super::share::{Odometer, Share};
+use super::queue::QueueKind;
+use super::share::{Share, WrappingCounter};
 use super::sketch::HIGHEST_COUNT;
 use super::window::STRIP;
-use super::{Entries, Policy, Slot};
+use super::{Policy, PolicyEntries, SlotNumber};
 
 /// Counted accesses for each resident between halvings. It is long enough to tell keys near the
 /// cache's edge apart, and falls to half as the window grows, since such traffic forgets sooner.
@@ -28,17 +28,17 @@ const BURST: Share = Share::percent(10);
 #[repr(C)]
 pub struct Clocks {
     halvings: u64,
-    arrivals: Odometer<6, 8>,
+    arrivals: WrappingCounter<6, 8>,
 }
 
 /// From the lowest bit: a count (4), the halvings before it was set (6), and the arrivals (8). An
 /// entry left alone until one of these clocks comes round is misjudged once, which does no harm.
 #[derive(Clone, Copy)]
-struct Mark(u32);
+struct Metadata(u32);
 
-impl Mark {
-    fn new(count: u8, clocks: Clocks) -> Mark {
-        Mark(
+impl Metadata {
+    fn new(count: u8, clocks: Clocks) -> Metadata {
+        Metadata(
             u32::from(count.min(HIGHEST_COUNT))
                 | (clocks.halvings as u32 & 63) << 4
                 | clocks.arrivals.reading() << 10,
@@ -55,9 +55,9 @@ impl Mark {
     }
 }
 
-impl<E: Entries> Policy<'_, E> {
+impl<E: PolicyEntries> Policy<'_, E> {
     #[inline]
-    pub(super) fn generational_arrival(&mut self, slot: Slot, capacity: u64) -> Place {
+    pub(super) fn generational_arrival(&mut self, slot: SlotNumber, capacity: u64) -> QueueKind {
         let (hash, weight) = (self.entries.hash(slot), self.entries.weight(slot));
         let (count, size) = (self.sketch.count(hash) + 1, Share::ratio(weight, capacity));
         self.state.clocks.arrivals.advance(size);
@@ -65,29 +65,30 @@ impl<E: Entries> Policy<'_, E> {
         if let Some(age) = self.ghosts.take(self.state.refusals, hash) {
             self.state.window.note_return(age, count, size);
         }
-        let place = if self.is_scanning(capacity) { Place::Passing } else { Place::Young };
-        self.enter(slot, place);
+        let queue_kind =
+            if self.is_scanning(capacity) { QueueKind::Scan } else { QueueKind::Young };
+        self.enter(slot, queue_kind);
         self.count_up_to(slot, count);
         self.refill_probation(capacity);
-        place
+        queue_kind
     }
 
     #[inline]
-    pub(super) fn generational_hit(&mut self, slot: Slot) {
+    pub(super) fn generational_hit(&mut self, slot: SlotNumber) {
         let word = self.word(slot);
-        let (mark, clocks) = (Mark(word.mark()), self.state.clocks);
+        let (mark, clocks) = (Metadata(word.mark()), self.state.clocks);
         let count = mark.count(clocks);
-        if word.place().is_young() {
-            self.move_to(slot, Place::Young);
+        if word.queue_kind().is_young() {
+            self.move_to(slot, QueueKind::Young);
             self.state.window.note_young_hit();
             if mark.age(clocks) < BURST {
                 return;
             }
         } else {
-            self.move_to(slot, Place::Protected);
+            self.move_to(slot, QueueKind::Protected);
         }
         self.count_up_to(slot, count + 1);
-        if word.place() == Place::Probation {
+        if word.queue_kind() == QueueKind::Probation {
             let capacity = self.capacity();
             self.state
                 .window
@@ -97,17 +98,17 @@ impl<E: Entries> Policy<'_, E> {
     }
 
     #[inline]
-    pub(super) fn own_count(&self, slot: Slot) -> u8 {
-        Mark(self.word(slot).mark()).count(self.state.clocks)
+    pub(super) fn own_count(&self, slot: SlotNumber) -> u8 {
+        Metadata(self.word(slot).mark()).count(self.state.clocks)
     }
 
     #[inline]
-    pub(super) fn set_own_count(&mut self, slot: Slot, count: u8) {
-        self.set_mark(slot, Mark::new(count, self.state.clocks).0);
+    pub(super) fn set_own_count(&mut self, slot: SlotNumber, count: u8) {
+        self.set_mark(slot, Metadata::new(count, self.state.clocks).0);
     }
 
     #[inline]
-    fn count_up_to(&mut self, slot: Slot, count: u8) {
+    fn count_up_to(&mut self, slot: SlotNumber, count: u8) {
         self.set_own_count(slot, count);
         if self.is_time_to_age(SAMPLE - self.state.window.growth().of(SAMPLE / 2)) {
             self.sketch.halve();
@@ -122,9 +123,9 @@ impl<E: Entries> Policy<'_, E> {
         let limit =
             capacity.saturating_sub(self.window(capacity)).saturating_sub(STRIP.of(capacity));
         for _ in 0..self.entries.slots() {
-            let is_over = self.state.queue(Place::Protected).size().weight > limit;
-            let Some(oldest) = self.oldest(Place::Protected).filter(|_| is_over) else { break };
-            self.move_to(oldest, Place::Probation);
+            let is_over = self.state.queue(QueueKind::Protected).size().weight > limit;
+            let Some(oldest) = self.oldest(QueueKind::Protected).filter(|_| is_over) else { break };
+            self.move_to(oldest, QueueKind::Probation);
         }
     }
 }

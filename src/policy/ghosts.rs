@@ -4,7 +4,7 @@
 //! and a reading of how much had been refused by then. A ghost's age is thus the extra room that
 //! would have kept it, however many cells there are.
 
-use super::share::{Odometer, Share};
+use super::share::{Share, WrappingCounter};
 use super::{pick, spread};
 
 const SALT: u64 = 0x1319_8a2e_0370_7344;
@@ -13,7 +13,7 @@ const READING_BITS: u32 = 14;
 
 /// Fine enough to tell a hundredth of the capacity. It comes round after 128 capacities, long after
 /// a cell has been reused.
-pub type Refusals = Odometer<7, READING_BITS>;
+pub type Refusals = WrappingCounter<7, READING_BITS>;
 
 pub struct Ghosts<'a> {
     words: &'a mut [u64],
@@ -54,7 +54,7 @@ impl<'a> Ghosts<'a> {
 
     /// `tinylfu` keeps no ghosts, and uses their words as its doorkeeper: a Bloom filter with three
     /// bits of one word for each key.
-    fn door(&self, hash: u64) -> (usize, u64) {
+    fn doorkeeper_bits(&self, hash: u64) -> (usize, u64) {
         let bits = spread(hash, SALT);
         (
             pick(bits, self.words.len()),
@@ -62,13 +62,13 @@ impl<'a> Ghosts<'a> {
         )
     }
 
-    pub fn has_knocked(&self, hash: u64) -> bool {
-        let (at, mask) = self.door(hash);
+    pub fn doorkeeper_contains(&self, hash: u64) -> bool {
+        let (at, mask) = self.doorkeeper_bits(hash);
         self.words.get(at).is_some_and(|word| word & mask == mask)
     }
 
-    pub fn knock(&mut self, hash: u64) {
-        let (at, mask) = self.door(hash);
+    pub fn doorkeeper_add(&mut self, hash: u64) {
+        let (at, mask) = self.doorkeeper_bits(hash);
         if let Some(word) = self.words.get_mut(at) {
             *word |= mask;
         }

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::{Budget, Entries, Event, MAX_SLOTS, Policy, Slot, State, words_for};
+use super::{
+    Budget, MAX_SLOTS, Policy, PolicyEntries, PolicyEvent, PolicyState, SlotNumber, words_for,
+};
 use crate::config::PolicyKind;
 
 /// The table starts with this many slots and doubles as it fills, so a large budget costs nothing
@@ -10,7 +12,7 @@ use crate::config::PolicyKind;
 const FIRST_SLOTS: usize = 256;
 
 #[derive(Clone, Copy, Default)]
-struct Entry {
+struct KeyEntry {
     word: u64,
     hash: u64,
     /// Zero in a free slot.
@@ -18,34 +20,34 @@ struct Entry {
 }
 
 #[derive(Default)]
-struct Table {
-    entries: Vec<Entry>,
-    free: Vec<Slot>,
-    by_hash: HashMap<u64, Slot, foldhash::fast::FixedState>,
+struct KeyTable {
+    entries: Vec<KeyEntry>,
+    free: Vec<SlotNumber>,
+    by_hash: HashMap<u64, SlotNumber, foldhash::fast::FixedState>,
 }
 
-impl Entries for Table {
+impl PolicyEntries for KeyTable {
     fn slots(&self) -> u32 {
         self.entries.len() as u32
     }
 
-    fn is_live(&self, slot: Slot) -> bool {
+    fn is_live(&self, slot: SlotNumber) -> bool {
         self.weight(slot) > 0
     }
 
-    fn word(&self, slot: Slot) -> u64 {
+    fn word(&self, slot: SlotNumber) -> u64 {
         self.entries[slot as usize].word
     }
 
-    fn set_word(&mut self, slot: Slot, word: u64) {
+    fn set_word(&mut self, slot: SlotNumber, word: u64) {
         self.entries[slot as usize].word = word;
     }
 
-    fn weight(&self, slot: Slot) -> u64 {
+    fn weight(&self, slot: SlotNumber) -> u64 {
         self.entries[slot as usize].weight
     }
 
-    fn hash(&self, slot: Slot) -> u64 {
+    fn hash(&self, slot: SlotNumber) -> u64 {
         self.entries[slot as usize].hash
     }
 }
@@ -53,9 +55,9 @@ impl Entries for Table {
 pub struct KeyCache {
     kind: PolicyKind,
     budget: Budget,
-    state: State,
+    state: PolicyState,
     words: Vec<u64>,
-    table: Table,
+    table: KeyTable,
 }
 
 impl KeyCache {
@@ -65,9 +67,9 @@ impl KeyCache {
         KeyCache {
             kind,
             budget,
-            state: State::default(),
+            state: PolicyState::default(),
             words: Vec::new(),
-            table: Table::default(),
+            table: KeyTable::default(),
         }
     }
 
@@ -79,10 +81,10 @@ impl KeyCache {
             return true;
         }
         if let Some(slot) = self.table.free.pop().or_else(|| self.grow()) {
-            self.table.entries[slot as usize] = Entry { word: 0, hash, weight: weight.max(1) };
+            self.table.entries[slot as usize] = KeyEntry { word: 0, hash, weight: weight.max(1) };
             self.table.by_hash.insert(hash, slot);
             self.policy().insert(slot, &mut |table, event| {
-                if let Event::Evicted(slot, _) = event {
+                if let PolicyEvent::Evicted(slot, _) = event {
                     let entry = std::mem::take(&mut table.entries[slot as usize]);
                     table.by_hash.remove(&entry.hash);
                     table.free.push(slot);
@@ -95,17 +97,17 @@ impl KeyCache {
     /// Adds slots and returns one. The sketch and the ghosts start afresh, which costs little: a
     /// cache that still grows has hardly begun to evict.
     #[cold]
-    fn grow(&mut self) -> Option<Slot> {
+    fn grow(&mut self) -> Option<SlotNumber> {
         let former = self.table.slots();
         let slots = (former as usize * 2).max(FIRST_SLOTS).min(self.budget.entries as usize + 1);
-        self.table.entries.resize(slots, Entry::default());
+        self.table.entries.resize(slots, KeyEntry::default());
         self.table.free.extend((former..self.table.slots()).rev());
         self.words = vec![0; words_for(self.table.slots())];
         self.table.free.pop()
     }
 
     #[inline]
-    fn policy(&mut self) -> Policy<'_, Table> {
+    fn policy(&mut self) -> Policy<'_, KeyTable> {
         Policy::new(self.kind, self.budget, &mut self.state, &mut self.words, &mut self.table)
     }
 }

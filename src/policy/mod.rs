@@ -1,14 +1,14 @@
 //! What stays and what goes. No I/O and no clock.
 //!
-//! A [`Policy`] is a short-lived view over memory that its caller owns: a [`State`], a slice of
-//! words for the sketch and the ghosts, and one word in each of the caller's [`Entries`]. The proxy
+//! A [`Policy`] is a short-lived view over memory that its caller owns: a [`PolicyState`], a slice of
+//! words for the sketch and the ghosts, and one word in each of the caller's [`PolicyEntries`]. The proxy
 //! keeps all three in shared memory, so a restart forgets nothing; the simulator keeps them on the
 //! heap and runs the same code. After a crash that memory may hold anything. No operation panics or
 //! spins on it, [`Policy::verify`] says whether it is sound, and [`Policy::rebuild`] makes it so.
 
+mod admission;
 mod classic;
 mod estimator;
-mod gate;
 mod generational;
 mod ghosts;
 mod key_cache;
@@ -23,16 +23,20 @@ mod tests;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::config::PolicyKind;
+use crate::config::{PolicyKind, PolicySettings};
 pub use estimator::{CAPACITY_FACTORS, Estimator};
 use ghosts::{Ghosts, Refusals};
 pub use key_cache::KeyCache;
-use queue::{Place, Queue};
+use queue::{QueueKind, Ring};
 use share::Share;
 use sketch::Sketch;
+pub use {
+    EvictionCause as Cause, Occupancy as Size, PolicyEntries as Entries, PolicyEvent as Event,
+    PolicyState as State, SlotNumber as Slot,
+};
 
 /// An entry's number within its shard, below [`MAX_SLOTS`].
-pub type Slot = u32;
+pub type SlotNumber = u32;
 
 /// Two links and the policy's own marks share one word.
 pub const MAX_SLOTS: u32 = 1 << queue::LINK_BITS;
@@ -42,18 +46,18 @@ pub const HASH_MASK: u64 = (1 << 44) - 1;
 
 /// The entries of one shard. The policy asks only about slots below `slots()`, but on damaged
 /// memory it may ask about one that is not live.
-pub trait Entries {
+pub trait PolicyEntries {
     /// How many slots there are, live or not; at most [`MAX_SLOTS`].
     fn slots(&self) -> u32;
     /// Whether the slot holds an entry that belongs in the queues.
-    fn is_live(&self, slot: Slot) -> bool;
+    fn is_live(&self, slot: SlotNumber) -> bool;
     /// The word that is wholly the policy's.
-    fn word(&self, slot: Slot) -> u64;
-    fn set_word(&mut self, slot: Slot, word: u64);
+    fn word(&self, slot: SlotNumber) -> u64;
+    fn set_word(&mut self, slot: SlotNumber, word: u64);
     /// In the unit of [`Budget::weight`]. A change must be followed by [`Policy::replace`].
-    fn weight(&self, slot: Slot) -> u64;
+    fn weight(&self, slot: SlotNumber) -> u64;
     /// Only the bits of [`HASH_MASK`] are used.
-    fn hash(&self, slot: Slot) -> u64;
+    fn hash(&self, slot: SlotNumber) -> u64;
 }
 
 /// What a shard may hold. It may differ from one call to the next.
@@ -65,17 +69,35 @@ pub struct Budget {
     pub waiting_room: u64,
 }
 
+impl Budget {
+    /// For calls that evict nothing.
+    pub const UNBOUNDED: Budget = Budget::new(u64::MAX, u32::MAX, u64::MAX);
+
+    pub const fn new(weight: u64, entries: u32, unwritten: u64) -> Budget {
+        Budget { weight, entries, waiting_room: unwritten }
+    }
+}
+
+/// What an entry is a part of. The size that decides its worth is the object's, not its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ObjectPart {
+    /// The length of the whole body, as far as it is known.
+    pub object_bytes: u64,
+    /// Whether other entries can be found only through this one.
+    pub is_head_of_blocks: bool,
+}
+
 /// A decision, told to the caller's sink along with the entries. An evicted slot has already left
 /// the queues, so the sink may free it at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
+pub enum PolicyEvent {
     /// Joined the old generation, and is worth writing.
-    Tenured(Slot),
-    Evicted(Slot, Cause),
+    Tenured(SlotNumber),
+    Evicted(SlotNumber, EvictionCause),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum EvictionCause {
     /// It was young, and did not pass the gate.
     Refused,
     /// It was old, and gave way.
@@ -84,7 +106,7 @@ pub enum Cause {
 
 /// The size of a generation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Size {
+pub struct Occupancy {
     pub entries: u64,
     pub weight: u64,
 }
@@ -92,37 +114,37 @@ pub struct Size {
 /// All that a policy keeps beside its words. Zeroes are an empty `generational`.
 #[derive(Clone, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-pub struct State {
+pub struct PolicyState {
     kind: u64,
-    queues: [Queue; 4],
+    queues: [Ring; 4],
     /// Accesses counted since the sketch was last halved.
     counted: u64,
     refusals: Refusals,
     clocks: generational::Clocks,
-    window: window::Window,
+    window: window::WindowSizer,
 }
 
-impl State {
-    pub fn young(&self) -> Size {
-        self.queue(Place::Young).size().plus(self.queue(Place::Passing).size())
+impl PolicyState {
+    pub fn young(&self) -> Occupancy {
+        self.queue(QueueKind::Young).size().plus(self.queue(QueueKind::Scan).size())
     }
 
-    pub fn old(&self) -> Size {
-        self.queue(Place::Probation).size().plus(self.queue(Place::Protected).size())
+    pub fn old(&self) -> Occupancy {
+        self.queue(QueueKind::Probation).size().plus(self.queue(QueueKind::Protected).size())
     }
 
-    pub fn total(&self) -> Size {
+    pub fn total(&self) -> Occupancy {
         self.young().plus(self.old())
     }
 
-    fn queue(&self, place: Place) -> &Queue {
-        &self.queues[place as usize]
+    fn queue(&self, queue_kind: QueueKind) -> &Ring {
+        &self.queues[queue_kind as usize]
     }
 }
 
-impl Size {
-    fn plus(self, other: Size) -> Size {
-        Size {
+impl Occupancy {
+    fn plus(self, other: Occupancy) -> Occupancy {
+        Occupancy {
             entries: self.entries.saturating_add(other.entries),
             weight: self.weight.saturating_add(other.weight),
         }
@@ -138,33 +160,33 @@ pub fn words_for(slots: u32) -> usize {
 const FEWEST_WORDS: usize = 16;
 
 /// Whether the entry is still in the young generation.
-pub fn is_young(entries: &impl Entries, slot: Slot) -> bool {
-    queue::Word(entries.word(slot)).place().is_young()
+pub fn is_young(entries: &impl PolicyEntries, slot: SlotNumber) -> bool {
+    queue::Word(entries.word(slot)).queue_kind().is_young()
 }
 
 pub struct Policy<'a, E> {
     kind: PolicyKind,
     budget: Budget,
-    state: &'a mut State,
+    state: &'a mut PolicyState,
     sketch: Sketch<'a>,
     ghosts: Ghosts<'a>,
     entries: &'a mut E,
 }
 
-impl<'a, E: Entries> Policy<'a, E> {
+impl<'a, E: PolicyEntries> Policy<'a, E> {
     /// Costs next to nothing: make one each time the shard is locked. Memory that is new, may be
     /// damaged or served another `kind` needs [`Policy::rebuild`] first.
     #[inline]
     pub fn new(
-        kind: PolicyKind,
+        settings: impl Into<PolicySettings>,
         budget: Budget,
-        state: &'a mut State,
+        state: &'a mut PolicyState,
         words: &'a mut [u64],
         entries: &'a mut E,
     ) -> Self {
         let (ghosts, sketch) = words.split_at_mut(words.len() * 3 / 11);
         Policy {
-            kind,
+            kind: settings.into().kind,
             budget,
             state,
             sketch: Sketch::new(sketch),
@@ -175,21 +197,50 @@ impl<'a, E: Entries> Policy<'a, E> {
 
     /// Takes in a live slot, counts one access, and evicts until the budget holds. The newcomer
     /// itself goes only if it alone is over the budget.
-    pub fn insert(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
+    pub fn insert(&mut self, slot: SlotNumber, sink: &mut impl FnMut(&mut E, PolicyEvent)) {
         let capacity = self.capacity();
-        let place = match self.kind {
+        let queue_kind = match self.kind {
             PolicyKind::Generational => self.generational_arrival(slot, capacity),
             _ => self.classic_arrival(slot),
         };
-        if !place.is_young() {
-            sink(self.entries, Event::Tenured(slot));
+        if !queue_kind.is_young() {
+            sink(self.entries, PolicyEvent::Tenured(slot));
         }
-        self.settle(slot, capacity, sink);
+        self.enforce_budget(slot, capacity, sink);
+    }
+
+    /// As [`Policy::insert`], for a part of an object.
+    pub fn add(
+        &mut self,
+        slot: SlotNumber,
+        _: ObjectPart,
+        sink: &mut impl FnMut(&mut E, PolicyEvent),
+    ) {
+        self.insert(slot, sink);
+    }
+
+    /// As [`Policy::replace`], for a part of an object.
+    pub fn update(
+        &mut self,
+        slot: SlotNumber,
+        former_weight: u64,
+        _: ObjectPart,
+        sink: &mut impl FnMut(&mut E, PolicyEvent),
+    ) {
+        self.replace(slot, former_weight, sink);
+    }
+
+    /// Admits an entry to the old generation without a contest. It evicts nothing.
+    pub fn promote(&mut self, slot: SlotNumber, sink: &mut impl FnMut(&mut E, PolicyEvent)) {
+        if is_young(self.entries, slot) {
+            self.tenure(slot, sink);
+        }
+        self.set_frequency(slot, sketch::HIGHEST_COUNT);
     }
 
     /// Counts one access to an entry that is in the queues.
     #[inline]
-    pub fn hit(&mut self, slot: Slot) {
+    pub fn hit(&mut self, slot: SlotNumber) {
         match self.kind {
             PolicyKind::Generational => self.generational_hit(slot),
             _ => self.classic_hit(slot),
@@ -199,44 +250,49 @@ impl<'a, E: Entries> Policy<'a, E> {
     /// The slot has new content, and perhaps a new weight. It keeps its standing, and counts one access.
     pub fn replace(
         &mut self,
-        slot: Slot,
+        slot: SlotNumber,
         former_weight: u64,
-        sink: &mut impl FnMut(&mut E, Event),
+        sink: &mut impl FnMut(&mut E, PolicyEvent),
     ) {
         self.reweigh(slot, former_weight);
         self.hit(slot);
-        self.settle(slot, self.capacity(), sink);
+        self.enforce_budget(slot, self.capacity(), sink);
     }
 
     /// Forgets an entry. Call it while the slot still has its weight.
-    pub fn remove(&mut self, slot: Slot) {
-        self.bequeath(slot);
+    pub fn remove(&mut self, slot: SlotNumber) {
+        self.save_count(slot);
         self.unlink(slot);
     }
 
     /// Another version of the entry is about to be inserted under the same hash. That one inherits
     /// its popularity, and this one is left with none.
-    pub fn supersede(&mut self, slot: Slot) {
-        self.bequeath(slot);
+    pub fn supersede(&mut self, slot: SlotNumber) {
+        self.save_count(slot);
         self.set_mark(slot, 0);
-        if self.word(slot).place() == Place::Protected {
-            self.move_to(slot, Place::Probation);
+        if self.word(slot).queue_kind() == QueueKind::Protected {
+            self.move_to(slot, QueueKind::Probation);
         }
     }
 
     /// Evicts the entry that is worth least, whatever the budget. False when there is none.
-    pub fn evict(&mut self, sink: &mut impl FnMut(&mut E, Event)) -> bool {
+    pub fn evict(&mut self, sink: &mut impl FnMut(&mut E, PolicyEvent)) -> bool {
         self.evict_sparing(None, self.capacity(), sink)
     }
 
     #[inline]
-    fn settle(&mut self, newcomer: Slot, capacity: u64, sink: &mut impl FnMut(&mut E, Event)) {
+    fn enforce_budget(
+        &mut self,
+        newcomer: SlotNumber,
+        capacity: u64,
+        sink: &mut impl FnMut(&mut E, PolicyEvent),
+    ) {
         if self.entries.weight(newcomer) > self.budget.weight {
-            self.expel(newcomer, sink);
+            self.evict_entry(newcomer, sink);
         }
         // Counted, because damaged totals could stay over the budget for ever.
         for _ in 0..self.entries.slots() {
-            if self.has_gate() {
+            if self.has_admission_filter() {
                 self.admit_freely(newcomer, capacity, sink);
             }
             let has_evicted = self.is_over_budget()
@@ -251,17 +307,19 @@ impl<'a, E: Entries> Policy<'a, E> {
     #[inline]
     fn evict_sparing(
         &mut self,
-        spared: Option<Slot>,
+        spared: Option<SlotNumber>,
         capacity: u64,
-        sink: &mut impl FnMut(&mut E, Event),
+        sink: &mut impl FnMut(&mut E, PolicyEvent),
     ) -> bool {
-        if self.has_gate() {
-            return self.evict_at_gate(spared, capacity, sink);
+        if self.has_admission_filter() {
+            return self.evict_by_admission(spared, capacity, sink);
         }
-        self.classic_victim(spared, capacity, sink).map(|slot| self.expel(slot, sink)).is_some()
+        self.classic_victim(spared, capacity, sink)
+            .map(|slot| self.evict_entry(slot, sink))
+            .is_some()
     }
 
-    fn has_gate(&self) -> bool {
+    fn has_admission_filter(&self) -> bool {
         matches!(self.kind, PolicyKind::Generational | PolicyKind::TinyLfu)
     }
 
@@ -284,28 +342,32 @@ impl<'a, E: Entries> Policy<'a, E> {
         (total.weight as f64 / total.entries as f64 * slots as f64) as u64
     }
 
-    fn tenure(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
-        self.move_to(slot, Place::Probation);
-        sink(self.entries, Event::Tenured(slot));
+    fn tenure(&mut self, slot: SlotNumber, sink: &mut impl FnMut(&mut E, PolicyEvent)) {
+        self.move_to(slot, QueueKind::Probation);
+        sink(self.entries, PolicyEvent::Tenured(slot));
     }
 
-    fn expel(&mut self, slot: Slot, sink: &mut impl FnMut(&mut E, Event)) {
-        let cause = if is_young(self.entries, slot) { Cause::Refused } else { Cause::Displaced };
+    fn evict_entry(&mut self, slot: SlotNumber, sink: &mut impl FnMut(&mut E, PolicyEvent)) {
+        let cause = if is_young(self.entries, slot) {
+            EvictionCause::Refused
+        } else {
+            EvictionCause::Displaced
+        };
         self.remove(slot);
         if !self.entries.is_live(slot) {
             return;
         }
-        if cause == Cause::Refused
+        if cause == EvictionCause::Refused
             && matches!(self.kind, PolicyKind::Generational | PolicyKind::TwoQueue)
         {
             self.state.refusals.advance(Share::ratio(self.entries.weight(slot), self.capacity()));
             self.ghosts.add(self.state.refusals, self.entries.hash(slot));
         }
-        sink(self.entries, Event::Evicted(slot, cause));
+        sink(self.entries, PolicyEvent::Evicted(slot, cause));
     }
 
     #[inline]
-    fn bequeath(&mut self, slot: Slot) {
+    fn save_count(&mut self, slot: SlotNumber) {
         if self.kind == PolicyKind::Generational {
             self.sketch.raise(self.entries.hash(slot), self.own_count(slot));
         }

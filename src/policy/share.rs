@@ -57,9 +57,9 @@ impl Share {
 /// below the point and `WIDTH` in all, and wraps round.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(transparent)]
-pub struct Odometer<const FRACTION: u32, const WIDTH: u32>(u64);
+pub struct WrappingCounter<const FRACTION: u32, const WIDTH: u32>(u64);
 
-impl<const FRACTION: u32, const WIDTH: u32> Odometer<FRACTION, WIDTH> {
+impl<const FRACTION: u32, const WIDTH: u32> WrappingCounter<FRACTION, WIDTH> {
     const MASK: u32 = (1 << WIDTH) - 1;
 
     pub fn advance(&mut self, share: Share) {

@@ -20,7 +20,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::share::Share;
-use super::{Entries, Policy};
+use super::{Policy, PolicyEntries};
 
 /// The size of probation, and of the strip of ghosts that it is compared with. A narrower strip
 /// sees too few hits to steer by.
@@ -51,32 +51,32 @@ const FREQUENT: u8 = 8;
 
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-pub struct Window {
+pub struct WindowSizer {
     /// Where the evidence points, beyond the least window.
     target: Share,
     /// Follows `target`, up to `SLACK` below it.
     growth: Share,
     /// The weight of the newcomers since the last sign that a young entry is worth keeping.
-    unrewarded: u64,
+    run_without_reuse: u64,
     /// Twice the longest recent such run that ended in a hit. A shorter run is no scan.
-    patience: u64,
+    longest_run: u64,
     /// The weight of the heaviest recent newcomer.
     heaviest: u64,
 }
 
-impl Window {
+impl WindowSizer {
     pub fn growth(&self) -> Share {
         self.growth.min(MOST_GROWTH)
     }
 
     pub fn note_newcomer(&mut self, weight: u64) {
-        self.unrewarded = self.unrewarded.saturating_add(weight);
+        self.run_without_reuse = self.run_without_reuse.saturating_add(weight);
         self.heaviest = self.heaviest.max(weight);
     }
 
     pub fn note_young_hit(&mut self) {
-        self.patience = self.patience.max(self.unrewarded.saturating_mul(2));
-        self.unrewarded = 0;
+        self.longest_run = self.longest_run.max(self.run_without_reuse.saturating_mul(2));
+        self.run_without_reuse = 0;
     }
 
     /// A refused key came back after `age` had been refused behind it. From far away only a second
@@ -90,7 +90,7 @@ impl Window {
             return;
         };
         self.aim(self.target.plus(size.times(step)));
-        self.unrewarded = 0;
+        self.run_without_reuse = 0;
     }
 
     pub fn note_probation_hit(&mut self, count: u8, size: Share) {
@@ -99,7 +99,7 @@ impl Window {
     }
 
     pub fn halve_records(&mut self) {
-        self.patience /= 2;
+        self.longest_run /= 2;
         self.heaviest /= 2;
     }
 
@@ -109,7 +109,7 @@ impl Window {
     }
 }
 
-impl<E: Entries> Policy<'_, E> {
+impl<E: PolicyEntries> Policy<'_, E> {
     /// Has room for a heavy newcomer, which would otherwise displace old entries unjudged.
     #[inline]
     pub(super) fn least_window(&self, capacity: u64) -> u64 {
@@ -124,7 +124,7 @@ impl<E: Entries> Policy<'_, E> {
 
     #[inline]
     pub(super) fn is_scanning(&self, capacity: u64) -> bool {
-        let Window { unrewarded, patience, .. } = self.state.window;
-        unrewarded > patience.min(self.window(capacity)).max(self.least_window(capacity))
+        let WindowSizer { run_without_reuse, longest_run, .. } = self.state.window;
+        run_without_reuse > longest_run.min(self.window(capacity)).max(self.least_window(capacity))
     }
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use bytesize::ByteSize;
 
-use super::Request;
+use super::TraceRequest;
 use crate::config;
 
 /// Beyond any cache, and small enough that the policies' sums of weights cannot overflow.
@@ -28,7 +28,7 @@ impl Capacity {
     }
 
     /// An empty object still takes room.
-    pub(super) fn weight(self, request: &Request) -> u64 {
+    pub(super) fn weight(self, request: &TraceRequest) -> u64 {
         if self.is_bytes() { request.size.clamp(1, LARGEST + 1) } else { 1 }
     }
 

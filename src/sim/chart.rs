@@ -1,6 +1,6 @@
 //! Hit ratio against capacity as an SVG picture, one curve for each policy.
 
-use super::{Capacity, Outcome};
+use super::{Capacity, SimulationResult};
 
 const WIDTH: f64 = 760.0;
 const HEIGHT: f64 = 420.0;
@@ -25,12 +25,11 @@ struct Axes {
 }
 
 impl Axes {
-    fn around(outcomes: &[Outcome]) -> Axes {
-        let mut capacities: Vec<Capacity> =
-            outcomes.iter().map(|outcome| outcome.capacity).collect();
+    fn around(results: &[SimulationResult]) -> Axes {
+        let mut capacities: Vec<Capacity> = results.iter().map(|result| result.capacity).collect();
         capacities.sort_by_key(|capacity| capacity.amount());
         capacities.dedup();
-        let tens = outcomes.iter().map(|outcome| ((outcome.hit_ratio * 10.0) as u32).min(9) * 10);
+        let tens = results.iter().map(|result| ((result.hit_ratio * 10.0) as u32).min(9) * 10);
         Axes {
             capacities,
             lowest: tens.clone().min().unwrap_or(0),
@@ -80,7 +79,7 @@ impl Axes {
 }
 
 /// `subject` names the traffic, for the title.
-pub fn chart(outcomes: &[Outcome], subject: &str) -> String {
+pub fn chart(results: &[SimulationResult], subject: &str) -> String {
     let mut svg = vec![
         format!(
             r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {HEIGHT}" width="{WIDTH}" font-family="sans-serif" font-size="13">"#
@@ -88,25 +87,24 @@ pub fn chart(outcomes: &[Outcome], subject: &str) -> String {
         format!(r#"<rect width="{WIDTH}" height="{HEIGHT}" fill="white"/>"#),
         text(LEFT, TOP - 18.0, "start", &format!("Hit ratio on {subject}")),
     ];
-    let axes = Axes::around(outcomes);
+    let axes = Axes::around(results);
     axes.draw(&mut svg);
 
     let mut policies: Vec<&str> = Vec::new();
-    for outcome in outcomes {
-        if !policies.contains(&outcome.policy.as_str()) {
-            policies.push(&outcome.policy);
+    for result in results {
+        if !policies.contains(&result.policy.as_str()) {
+            policies.push(&result.policy);
         }
     }
     // Backwards, so that the first policy's curve lies on top.
     for (rank, policy) in policies.into_iter().enumerate().rev() {
         let colour = COLOURS[rank % COLOURS.len()];
         let dashes = if rank < COLOURS.len() { "" } else { r#" stroke-dasharray="6 4""# };
-        let mut curve: Vec<&Outcome> =
-            outcomes.iter().filter(|outcome| outcome.policy == policy).collect();
-        curve.sort_by_key(|outcome| outcome.capacity.amount());
-        let points = curve
-            .iter()
-            .map(|outcome| (axes.x(outcome.capacity), axes.y(100.0 * outcome.hit_ratio)));
+        let mut curve: Vec<&SimulationResult> =
+            results.iter().filter(|result| result.policy == policy).collect();
+        curve.sort_by_key(|result| result.capacity.amount());
+        let points =
+            curve.iter().map(|result| (axes.x(result.capacity), axes.y(100.0 * result.hit_ratio)));
         let line: Vec<String> = points.clone().map(|(x, y)| format!("{x:.1},{y:.1}")).collect();
         let legend = TOP + LEGEND_ROW * (rank as f64 + 0.5);
 
@@ -131,22 +129,27 @@ fn text(x: f64, y: f64, anchor: &str, words: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sim::{Contender, Tally};
+    use crate::sim::{SimulatedPolicy, Totals};
 
-    fn outcome(entries: u64, hits: u64) -> Outcome {
-        let tally = |requests| Tally { requests, bytes: 0 };
-        Outcome::new(Contender::Lru, Capacity::Entries(entries), tally(100), tally(hits))
+    fn result(entries: u64, hits: u64) -> SimulationResult {
+        let tally = |requests| Totals { requests, bytes: 0 };
+        SimulationResult::new(
+            SimulatedPolicy::Lru,
+            Capacity::Entries(entries),
+            tally(100),
+            tally(hits),
+        )
     }
 
     #[test]
     fn a_curve_runs_through_its_ratios_in_order_of_capacity() {
-        let svg = chart(&[outcome(1000, 100), outcome(10, 0), outcome(100, 75)], "a<b&c");
+        let svg = chart(&[result(1000, 100), result(10, 0), result(100, 75)], "a<b&c");
         assert!(svg.contains(r#"points="64.0,364.0 332.0,124.0 600.0,44.0""#), "{svg}");
         assert!(svg.contains(">Hit ratio on a&lt;b&amp;c<") && svg.contains(">lru<"));
     }
 
     #[test]
     fn a_single_point_lies_in_the_middle() {
-        assert!(chart(&[outcome(10, 55)], "one").contains(r#"points="332.0,204.0""#));
+        assert!(chart(&[result(10, 55)], "one").contains(r#"points="332.0,204.0""#));
     }
 }

@@ -9,14 +9,16 @@ use flate2::write::GzEncoder;
 use http::{HeaderValue, Method, StatusCode, Version};
 
 use super::line::{Line, Syntax};
-use super::{Request, Trace};
+use super::{Trace, TraceRequest};
 use crate::config::LogFormat;
 use crate::telemetry::LogEntry;
 
 /// The input is a trace or a log.
 pub fn traces(input: &[u8]) {
     let read = |file: &[u8], needs_sizes| {
-        Trace::open(file, needs_sizes).and_then(Iterator::collect::<Result<Vec<Request>, _>>).ok()
+        Trace::open(file, needs_sizes)
+            .and_then(Iterator::collect::<Result<Vec<TraceRequest>, _>>)
+            .ok()
     };
     let requests = read(input, false);
     assert!(read(input, true).is_none_or(|sized| Some(sized) == requests));
@@ -75,7 +77,7 @@ pub fn access_logs(input: &[u8]) {
         };
         assert_eq!(request.size, 512);
         if syntax == Syntax::Json && !target.contains('?') && !host.contains('@') {
-            assert_eq!(request, Request::new(&[host.as_bytes(), target.as_bytes()], 512));
+            assert_eq!(request, TraceRequest::new(&[host.as_bytes(), target.as_bytes()], 512));
         }
         assert!(logged(&signed).matches(SECRET).count() <= line.matches(SECRET).count());
     }

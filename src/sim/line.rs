@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use serde::Deserialize;
 
-use super::Request;
+use super::TraceRequest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Syntax {
@@ -18,14 +18,14 @@ pub enum Syntax {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Line {
-    Sized(Request),
-    Unsized(Request),
+    Sized(TraceRequest),
+    Unsized(TraceRequest),
     /// A logged request that fetched no cacheable body.
     Skipped,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum LineError {
     #[error("expected `key` or `key size`, and found more fields")]
     ExtraField,
     #[error("the size is not a whole number of bytes")]
@@ -52,28 +52,28 @@ impl Syntax {
         }
     }
 
-    pub fn parse(self, line: &[u8]) -> Result<Line, Fault> {
+    pub fn parse(self, line: &[u8]) -> Result<Line, LineError> {
         match self {
             Syntax::Plain => plain(line),
-            Syntax::Combined => combined(line).ok_or(Fault::NotCombined),
+            Syntax::Combined => combined(line).ok_or(LineError::NotCombined),
             Syntax::Json => json(line),
         }
     }
 }
 
-fn plain(line: &[u8]) -> Result<Line, Fault> {
+fn plain(line: &[u8]) -> Result<Line, LineError> {
     // The longest traces are bare keys, which need no splitting.
     if line.iter().all(|&byte| byte > b' ') {
-        return Ok(Line::Unsized(Request::new(&[line], 1)));
+        return Ok(Line::Unsized(TraceRequest::new(&[line], 1)));
     }
     let mut fields = fields(line);
     match (fields.next().unwrap_or_default(), fields.next(), fields.next()) {
-        _ if line.contains(&0) => Err(Fault::Binary),
-        (key, None, _) => Ok(Line::Unsized(Request::new(&[key], 1))),
+        _ if line.contains(&0) => Err(LineError::Binary),
+        (key, None, _) => Ok(Line::Unsized(TraceRequest::new(&[key], 1))),
         (key, Some(size), None) => {
-            Ok(Line::Sized(Request::new(&[key], number(size).ok_or(Fault::Size)?)))
+            Ok(Line::Sized(TraceRequest::new(&[key], number(size).ok_or(LineError::Size)?)))
         }
-        _ => Err(Fault::ExtraField),
+        _ => Err(LineError::ExtraField),
     }
 }
 
@@ -86,13 +86,13 @@ fn combined(line: &[u8]) -> Option<Line> {
     Some(match request.strip_prefix(b"GET ") {
         Some(rest) if has_body(status) => {
             let target = split_at(rest, b" HTTP/").map_or(rest, |(target, _)| target);
-            Line::Sized(Request::new(&[target], size))
+            Line::Sized(TraceRequest::new(&[target], size))
         }
         _ => Line::Skipped,
     })
 }
 
-fn json(line: &[u8]) -> Result<Line, Fault> {
+fn json(line: &[u8]) -> Result<Line, LineError> {
     #[derive(Deserialize)]
     struct Logged<'a> {
         #[serde(borrow)]
@@ -109,10 +109,13 @@ fn json(line: &[u8]) -> Result<Line, Fault> {
 
     // The parser's own line number is always 1, and would mislead.
     let logged: Logged = serde_json::from_slice(line).map_err(|error| {
-        Fault::NotJson(error.to_string().replace(" at line 1 column", " at column"))
+        LineError::NotJson(error.to_string().replace(" at line 1 column", " at column"))
     })?;
     Ok(if logged.method == "GET" && has_body(logged.status) && logged.result != "bypass" {
-        Line::Sized(Request::new(&[logged.host.as_bytes(), logged.target.as_bytes()], logged.bytes))
+        Line::Sized(TraceRequest::new(
+            &[logged.host.as_bytes(), logged.target.as_bytes()],
+            logged.bytes,
+        ))
     } else {
         Line::Skipped
     })
@@ -156,22 +159,22 @@ mod tests {
         r#"::1 - jo [06/Nov/1994:08:49:37 +0000] "GET /a.jpg?w=9 HTTP/1.1" 200 512 "-" "curl""#;
     const JSON: &str = r#"{"method":"GET","host":"h","target":"/a","status":200,"bytes":7,"result":"hit","referer":null}"#;
 
-    fn parsed(line: &str) -> Result<Line, Fault> {
+    fn parsed(line: &str) -> Result<Line, LineError> {
         Syntax::of(line.as_bytes()).parse(line.as_bytes())
     }
 
-    fn sized(key: &str, size: u64) -> Result<Line, Fault> {
-        Ok(Line::Sized(Request::new(&[key.as_bytes()], size)))
+    fn sized(key: &str, size: u64) -> Result<Line, LineError> {
+        Ok(Line::Sized(TraceRequest::new(&[key.as_bytes()], size)))
     }
 
     #[test]
     fn a_plain_line_is_a_key_and_perhaps_a_size() {
-        assert_eq!(parsed("{a}"), Ok(Line::Unsized(Request::new(&[b"{a}"], 1))));
+        assert_eq!(parsed("{a}"), Ok(Line::Unsized(TraceRequest::new(&[b"{a}"], 1))));
         assert_eq!(parsed("é \t 0042"), sized("é", 42));
-        assert_eq!(parsed("a 1 2"), Err(Fault::ExtraField));
-        assert_eq!(parsed("a\0"), Err(Fault::Binary));
+        assert_eq!(parsed("a 1 2"), Err(LineError::ExtraField));
+        assert_eq!(parsed("a\0"), Err(LineError::Binary));
         for size in ["-1", "+1", "1.5", "4k", "18446744073709551616"] {
-            assert_eq!(parsed(&format!("a {size}")), Err(Fault::Size));
+            assert_eq!(parsed(&format!("a {size}")), Err(LineError::Size));
         }
     }
 
@@ -181,8 +184,8 @@ mod tests {
         assert_eq!(parsed(COMBINED), sized("/a.jpg?w=9", 512));
         assert_eq!(with(r#"200 512 "-" "curl""#, "206 -"), sized("/a.jpg?w=9", 0));
         assert_eq!(with("a.jpg?w=9", r#"a \"b\\"#), sized(r#"/a \"b\\"#, 512));
-        assert_eq!(with(" 512", " many"), Err(Fault::NotCombined));
-        assert_eq!(with(r#"" 200 512 "-" "curl""#, ""), Err(Fault::NotCombined));
+        assert_eq!(with(" 512", " many"), Err(LineError::NotCombined));
+        assert_eq!(with(r#"" 200 512 "-" "curl""#, ""), Err(LineError::NotCombined));
     }
 
     #[test]

@@ -5,10 +5,10 @@
 
 mod capacity;
 mod chart;
-mod contender;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod line;
+mod policy;
 mod reference;
 mod report;
 mod trace;
@@ -25,8 +25,8 @@ use siphasher::sip::SipHasher13;
 
 pub use capacity::{Capacity, Sweep};
 pub use chart::chart;
-pub use contender::Contender;
-pub use report::{Format, Outcome, report};
+pub use policy::SimulatedPolicy;
+pub use report::{ReportFormat, SimulationResult, report};
 pub use trace::{Trace, TraceError};
 pub use workload::Workload;
 
@@ -34,53 +34,53 @@ pub use workload::Workload;
 const BATCH: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Request {
+pub struct TraceRequest {
     /// A hash of the key.
     key: u64,
     /// In bytes; 1 where the trace gives none.
     size: u64,
 }
 
-impl Request {
+impl TraceRequest {
     /// The hash has a fixed secret, so a replay gives the same result everywhere.
-    fn new(key: &[&[u8]], size: u64) -> Request {
+    fn new(key: &[&[u8]], size: u64) -> TraceRequest {
         let mut hasher = SipHasher13::new();
         key.iter().for_each(|part| hasher.write(part));
-        Request { key: hasher.finish(), size }
+        TraceRequest { key: hasher.finish(), size }
     }
 }
 
 /// A cache of keys with no data.
-trait Cache {
+trait SimulatedCache {
     /// Asks for a key, which enters if it is absent and can fit. True on a hit.
     fn request(&mut self, key: u64, weight: u64) -> bool;
 }
 
 /// Requests, and their bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Tally {
+struct Totals {
     requests: u64,
     bytes: u128,
 }
 
-impl Tally {
-    fn add(&mut self, request: &Request) {
+impl Totals {
+    fn add(&mut self, request: &TraceRequest) {
         self.requests += 1;
         self.bytes += u128::from(request.size);
     }
 }
 
 /// One policy at one capacity.
-struct Run {
-    contender: Contender,
+struct Simulation {
+    policy: SimulatedPolicy,
     capacity: Capacity,
     /// None for `belady`, which cannot start until it knows the future.
-    cache: Option<Box<dyn Cache + Send>>,
-    hits: Tally,
+    cache: Option<Box<dyn SimulatedCache + Send>>,
+    hits: Totals,
 }
 
-impl Run {
-    fn replay(&mut self, batch: &[Request]) {
+impl Simulation {
+    fn replay(&mut self, batch: &[TraceRequest]) {
         let Some(cache) = &mut self.cache else { return };
         for request in batch {
             if cache.request(request.key, self.capacity.weight(request)) {
@@ -93,29 +93,29 @@ impl Run {
 /// Replays `requests` through each contender at each capacity, from cold. The outcomes are in the
 /// order of the capacities, and within each in the order of the contenders.
 pub fn replay<E: Send>(
-    mut requests: impl Iterator<Item = Result<Request, E>> + Send,
-    contenders: &[Contender],
+    mut requests: impl Iterator<Item = Result<TraceRequest, E>> + Send,
+    policies: &[SimulatedPolicy],
     capacities: &[Capacity],
-) -> Result<Vec<Outcome>, E> {
+) -> Result<Vec<SimulationResult>, E> {
     let cells = capacities
         .iter()
-        .flat_map(|&capacity| contenders.iter().map(move |&contender| (contender, capacity)));
-    let mut runs: Vec<Run> = cells
-        .map(|(contender, capacity)| Run {
-            contender,
+        .flat_map(|&capacity| policies.iter().map(move |&policy| (policy, capacity)));
+    let mut runs: Vec<Simulation> = cells
+        .map(|(policy, capacity)| Simulation {
+            policy,
             capacity,
-            cache: contender.cache(capacity),
-            hits: Tally::default(),
+            cache: policy.cache(capacity),
+            hits: Totals::default(),
         })
         .collect();
     let needs_future = runs.iter().any(|run| run.cache.is_none());
-    let (mut all, mut kept) = (Tally::default(), Vec::new());
+    let (mut all, mut kept) = (Totals::default(), Vec::new());
 
     thread::scope(|scope| {
         let (sender, batches) = mpsc::sync_channel(1);
         scope.spawn(move || {
             loop {
-                let batch: Result<Vec<Request>, E> = requests.by_ref().take(BATCH).collect();
+                let batch: Result<Vec<TraceRequest>, E> = requests.by_ref().take(BATCH).collect();
                 let has_more = batch.as_ref().is_ok_and(|batch| batch.len() == BATCH);
                 if sender.send(batch).is_err() || !has_more {
                     break;
@@ -133,7 +133,7 @@ pub fn replay<E: Send>(
         Ok(())
     })?;
 
-    let future = reference::Future::of(&kept);
+    let future = reference::NextUses::of(&kept);
     in_parallel(&mut runs, |run| {
         if run.cache.is_none() {
             let mut belady = future.belady(run.capacity.amount());
@@ -145,10 +145,13 @@ pub fn replay<E: Send>(
             }
         }
     });
-    Ok(runs.iter().map(|run| Outcome::new(run.contender, run.capacity, all, run.hits)).collect())
+    Ok(runs
+        .iter()
+        .map(|run| SimulationResult::new(run.policy, run.capacity, all, run.hits))
+        .collect())
 }
 
-fn in_parallel(runs: &mut [Run], work: impl Fn(&mut Run) + Sync) {
+fn in_parallel(runs: &mut [Simulation], work: impl Fn(&mut Simulation) + Sync) {
     let threads = thread::available_parallelism().map_or(1, usize::from).min(runs.len());
     let queue = parking_lot::Mutex::new(runs.iter_mut());
     let take_turns = || std::iter::from_fn(|| queue.lock().next()).for_each(&work);

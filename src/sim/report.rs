@@ -2,10 +2,10 @@
 
 use serde::{Serialize, Serializer};
 
-use super::{Capacity, Contender, Tally};
+use super::{Capacity, SimulatedPolicy, Totals};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
+pub enum ReportFormat {
     Table,
     Csv,
     Json,
@@ -13,7 +13,7 @@ pub enum Format {
 
 /// Ratios are fractions, with cold misses counted.
 #[derive(Clone, Debug, PartialEq, Serialize)]
-pub struct Outcome {
+pub struct SimulationResult {
     pub policy: String,
     #[serde(serialize_with = "amount")]
     pub capacity: Capacity,
@@ -27,15 +27,15 @@ fn amount<S: Serializer>(capacity: &Capacity, serializer: S) -> Result<S::Ok, S:
     serializer.serialize_u64(capacity.amount())
 }
 
-impl Outcome {
+impl SimulationResult {
     pub(super) fn new(
-        contender: Contender,
+        policy: SimulatedPolicy,
         capacity: Capacity,
-        all: Tally,
-        hits: Tally,
-    ) -> Outcome {
-        Outcome {
-            policy: contender.name(),
+        all: Totals,
+        hits: Totals,
+    ) -> SimulationResult {
+        SimulationResult {
+            policy: policy.name(),
             capacity,
             requests: all.requests,
             hits: hits.requests,
@@ -46,17 +46,17 @@ impl Outcome {
 }
 
 /// Has no final line end.
-pub fn report(outcomes: &[Outcome], format: Format) -> serde_json::Result<String> {
+pub fn report(results: &[SimulationResult], format: ReportFormat) -> serde_json::Result<String> {
     match format {
-        Format::Table => Ok(table(outcomes)),
-        Format::Csv => Ok(csv(outcomes)),
-        Format::Json => serde_json::to_string_pretty(outcomes),
+        ReportFormat::Table => Ok(table(results)),
+        ReportFormat::Csv => Ok(csv(results)),
+        ReportFormat::Json => serde_json::to_string_pretty(results),
     }
 }
 
-fn csv(outcomes: &[Outcome]) -> String {
-    let rows = outcomes.iter().map(
-        |Outcome { policy, capacity, requests, hits, hit_ratio, byte_hit_ratio }| {
+fn csv(results: &[SimulationResult]) -> String {
+    let rows = results.iter().map(
+        |SimulationResult { policy, capacity, requests, hits, hit_ratio, byte_hit_ratio }| {
             format!(
                 "\n{policy},{},{requests},{hits},{hit_ratio},{byte_hit_ratio}",
                 capacity.amount()
@@ -66,18 +66,18 @@ fn csv(outcomes: &[Outcome]) -> String {
     "policy,capacity,requests,hits,hit_ratio,byte_hit_ratio".to_owned() + &rows.collect::<String>()
 }
 
-fn table(outcomes: &[Outcome]) -> String {
+fn table(results: &[SimulationResult]) -> String {
     let heading = ["policy", "capacity", "requests", "hits", "hit ratio", "byte hit ratio"]
         .map(str::to_owned);
     let percent = |ratio: f64| format!("{:.2} %", 100.0 * ratio);
-    let cells = outcomes.iter().map(|outcome| {
+    let cells = results.iter().map(|result| {
         [
-            outcome.policy.clone(),
-            outcome.capacity.to_string(),
-            outcome.requests.to_string(),
-            outcome.hits.to_string(),
-            percent(outcome.hit_ratio),
-            percent(outcome.byte_hit_ratio),
+            result.policy.clone(),
+            result.capacity.to_string(),
+            result.requests.to_string(),
+            result.hits.to_string(),
+            percent(result.hit_ratio),
+            percent(result.byte_hit_ratio),
         ]
     });
     let rows: Vec<[String; 6]> = [heading].into_iter().chain(cells).collect();
@@ -95,25 +95,28 @@ fn table(outcomes: &[Outcome]) -> String {
 mod tests {
     use super::*;
 
-    fn reported(format: Format) -> String {
-        let (all, hits) = (Tally { requests: 4, bytes: 100 }, Tally { requests: 1, bytes: 50 });
-        report(&[Outcome::new(Contender::S3Fifo, Capacity::Bytes(2048), all, hits)], format)
-            .unwrap()
+    fn reported(format: ReportFormat) -> String {
+        let (all, hits) = (Totals { requests: 4, bytes: 100 }, Totals { requests: 1, bytes: 50 });
+        report(
+            &[SimulationResult::new(SimulatedPolicy::S3Fifo, Capacity::Bytes(2048), all, hits)],
+            format,
+        )
+        .unwrap()
     }
 
     #[test]
     fn each_format_holds_the_same_figures() {
         let table = "policy   capacity  requests  hits  hit ratio  byte hit ratio\n\
                      s3-fifo   2.0 KiB         4     1    25.00 %         50.00 %";
-        assert_eq!(reported(Format::Table), table);
+        assert_eq!(reported(ReportFormat::Table), table);
         let csv =
             "policy,capacity,requests,hits,hit_ratio,byte_hit_ratio\ns3-fifo,2048,4,1,0.25,0.5";
-        assert_eq!(reported(Format::Csv), csv);
+        assert_eq!(reported(ReportFormat::Csv), csv);
         let json = serde_json::json!([
             {"policy": "s3-fifo", "capacity": 2048, "requests": 4, "hits": 1, "hit_ratio": 0.25, "byte_hit_ratio": 0.5}
         ]);
         assert_eq!(
-            serde_json::from_str::<serde_json::Value>(&reported(Format::Json)).unwrap(),
+            serde_json::from_str::<serde_json::Value>(&reported(ReportFormat::Json)).unwrap(),
             json
         );
     }

@@ -4,8 +4,8 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use flate2::read::MultiGzDecoder;
 
-use super::Request;
-use super::line::{Fault, Line, Syntax};
+use super::TraceRequest;
+use super::line::{Line, LineError, Syntax};
 use crate::config::text;
 
 /// Far beyond any log line. It stops a file that is no trace from filling RAM.
@@ -27,7 +27,7 @@ pub enum TraceError {
     #[error("is packed with {0}; unpack it, or pipe it to `--trace -`")]
     Packed(&'static str),
     #[error("line {0}: {1}")]
-    BadLine(u64, Fault),
+    BadLine(u64, LineError),
     #[error("line {0}: it is longer than 1 MiB")]
     LongLine(u64),
     #[error(
@@ -69,7 +69,7 @@ impl<'a> Trace<'a> {
         })
     }
 
-    fn next_request(&mut self) -> Result<Option<Request>, TraceError> {
+    fn next_request(&mut self) -> Result<Option<TraceRequest>, TraceError> {
         loop {
             self.number += 1;
             let buffered = self.text.fill_buf()?;
@@ -102,7 +102,7 @@ impl<'a> Trace<'a> {
 }
 
 impl Iterator for Trace<'_> {
-    type Item = Result<Request, TraceError>;
+    type Item = Result<TraceRequest, TraceError>;
 
     fn next(&mut self) -> Option<Self::Item> {
         self.next_request().transpose()
@@ -118,7 +118,7 @@ mod tests {
 
     use super::*;
 
-    fn read(bytes: &[u8], needs_sizes: bool) -> Result<Vec<Request>, String> {
+    fn read(bytes: &[u8], needs_sizes: bool) -> Result<Vec<TraceRequest>, String> {
         Trace::open(bytes, needs_sizes)
             .and_then(Iterator::collect)
             .map_err(|error| error.to_string())
@@ -137,7 +137,8 @@ mod tests {
         let rotated = [gzipped(b"a 1\n"), gzipped("é 2\n".as_bytes())].concat();
         for saved in ["a 1\né 2".as_bytes(), windows.as_bytes(), &utf16, &gzipped(&utf16), &rotated]
         {
-            let expected = vec![Request::new(&[b"a"], 1), Request::new(&["é".as_bytes()], 2)];
+            let expected =
+                vec![TraceRequest::new(&[b"a"], 1), TraceRequest::new(&["é".as_bytes()], 2)];
             assert_eq!(read(saved, true), Ok(expected));
         }
     }
@@ -145,7 +146,8 @@ mod tests {
     #[test]
     fn lines_that_straddle_buffers_stay_whole() {
         let text: String = (0..20_000).map(|key| format!("{key} {key}\n")).collect();
-        let expected = (0..20_000u64).map(|key| Request::new(&[key.to_string().as_bytes()], key));
+        let expected =
+            (0..20_000u64).map(|key| TraceRequest::new(&[key.to_string().as_bytes()], key));
         assert_eq!(read(text.as_bytes(), true), Ok(expected.collect()));
     }
 

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use fastrand::Rng;
 
-use super::Request;
+use super::TraceRequest;
 
 /// Between two scans come this many ordinary requests for each scanned key.
 const CALM: u64 = 4;
@@ -31,10 +31,11 @@ pub enum Workload {
 
 impl Workload {
     /// `keys` is at least 2.
-    pub fn requests(self, keys: u64, count: u64, seed: u64) -> impl Iterator<Item = Request> {
+    pub fn requests(self, keys: u64, count: u64, seed: u64) -> impl Iterator<Item = TraceRequest> {
         let mut dice = Rng::with_seed(seed);
-        (0..count)
-            .map(move |turn| Request::new(&[&self.key(keys, turn, &mut dice).to_le_bytes()], 1))
+        (0..count).map(move |turn| {
+            TraceRequest::new(&[&self.key(keys, turn, &mut dice).to_le_bytes()], 1)
+        })
     }
 
     fn key(self, keys: u64, turn: u64, dice: &mut Rng) -> u64 {

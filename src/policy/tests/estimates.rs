@@ -25,7 +25,7 @@ fn estimated(keys: impl Iterator<Item = u64>) -> [f64; 4] {
 fn estimates_match_real_runs_whichever_hot_keys_are_sampled() {
     let real = CAPACITY_FACTORS.map(|factor| {
         let entries = (CAPACITY as f64 * factor) as u32;
-        Shard::new(PolicyKind::Generational, entries.into(), entries + 1).replay(skewed(0))
+        TestShard::new(PolicyKind::Generational, entries.into(), entries + 1).replay(skewed(0))
     });
     for secret in 0..4 {
         let estimates = estimated(skewed(secret));

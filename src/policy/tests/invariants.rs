@@ -3,7 +3,7 @@
 use super::*;
 
 /// One random operation. Returns the key that it inserted or replaced, and its weight.
-fn operate(shard: &mut Shard, dice: &mut Rng) -> Option<(u64, u64)> {
+fn operate(shard: &mut TestShard, dice: &mut Rng) -> Option<(u64, u64)> {
     let (key, weight) = (dice.u64(..90).min(dice.u64(..90)), dice.u64(1..=12));
     match (dice.u8(..20), shard.slot(key)) {
         (0, _) => shard.remove(key),
@@ -28,8 +28,8 @@ fn operate(shard: &mut Shard, dice: &mut Rng) -> Option<(u64, u64)> {
     None
 }
 
-fn worn(kind: PolicyKind, dice: &mut Rng) -> Shard {
-    let mut shard = Shard::new(kind, 200, 48);
+fn worn(kind: PolicyKind, dice: &mut Rng) -> TestShard {
+    let mut shard = TestShard::new(kind, 200, 48);
     for _ in 0..300 {
         operate(&mut shard, dice);
     }
@@ -47,7 +47,7 @@ fn for_each_kind_and_seed(seeds: u64, mut check: impl FnMut(PolicyKind, &mut Rng
 #[test]
 fn the_queues_hold_exactly_the_live_entries_within_the_budget() {
     for_each_kind_and_seed(6, |kind, dice| {
-        let mut shard = Shard::new(kind, 200, 48);
+        let mut shard = TestShard::new(kind, 200, 48);
         for _ in 0..1500 {
             let newcomer = operate(&mut shard, dice);
             assert!(shard.policy().verify());
@@ -105,7 +105,7 @@ fn damaged_memory_is_survived_and_a_rebuild_keeps_the_content() {
 
 #[test]
 fn verify_notices_any_broken_link_or_queue() {
-    let mut sound = Shard::new(PolicyKind::Generational, 40, 48);
+    let mut sound = TestShard::new(PolicyKind::Generational, 40, 48);
     sound.replay(hotspot(20, 500));
     for &slot in sound.slots.by_key.values() {
         for bit in 0..46 {
@@ -123,7 +123,7 @@ fn verify_notices_any_broken_link_or_queue() {
 fn changing_the_policy_keeps_the_content() {
     for_each_kind_and_seed(1, |former, dice| {
         for kind in KINDS.into_iter().filter(|&kind| kind != former) {
-            let mut shard = Shard { kind, ..worn(former, dice) };
+            let mut shard = TestShard { kind, ..worn(former, dice) };
             let content = shard.slots.by_key.clone();
             assert!(!shard.policy().verify());
             shard.policy().rebuild();
@@ -139,7 +139,7 @@ fn changing_the_policy_keeps_the_content() {
 #[test]
 fn standing_survives_a_checkpoint_and_a_rebuild() {
     for_each_kind_and_seed(3, |kind, dice| {
-        let (mut shard, mut restored) = (worn(kind, dice), Shard::new(kind, 200, 4096));
+        let (mut shard, mut restored) = (worn(kind, dice), TestShard::new(kind, 200, 4096));
         let mut rebuilt = shard.clone();
         rebuilt.policy().rebuild();
         for (key, slot) in shard.slots.by_key.clone() {

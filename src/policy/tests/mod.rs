@@ -18,76 +18,76 @@ const KINDS: [PolicyKind; 5] = [
 
 /// Keys serve as their own hashes.
 #[derive(Clone)]
-struct Slots {
+struct TestEntries {
     words: Vec<u64>,
     /// Key and weight.
     held: Vec<Option<(u64, u64)>>,
-    by_key: BTreeMap<u64, Slot>,
-    free: Vec<Slot>,
+    by_key: BTreeMap<u64, SlotNumber>,
+    free: Vec<SlotNumber>,
 }
 
-impl Slots {
-    fn occupy(&mut self, key: u64, weight: u64) -> Slot {
+impl TestEntries {
+    fn occupy(&mut self, key: u64, weight: u64) -> SlotNumber {
         let slot = self.free.pop().unwrap();
         self.held[slot as usize] = Some((key, weight));
         self.by_key.insert(key, slot);
         slot
     }
 
-    fn vacate(&mut self, slot: Slot) {
+    fn vacate(&mut self, slot: SlotNumber) {
         let (key, _) = self.held[slot as usize].take().expect("only a live slot is evicted");
         self.by_key.remove(&key);
         self.free.push(slot);
     }
 }
 
-impl Entries for Slots {
+impl PolicyEntries for TestEntries {
     fn slots(&self) -> u32 {
         self.words.len() as u32
     }
 
-    fn is_live(&self, slot: Slot) -> bool {
+    fn is_live(&self, slot: SlotNumber) -> bool {
         self.held[slot as usize].is_some()
     }
 
-    fn word(&self, slot: Slot) -> u64 {
+    fn word(&self, slot: SlotNumber) -> u64 {
         self.words[slot as usize]
     }
 
-    fn set_word(&mut self, slot: Slot, word: u64) {
+    fn set_word(&mut self, slot: SlotNumber, word: u64) {
         self.words[slot as usize] = word;
     }
 
-    fn weight(&self, slot: Slot) -> u64 {
+    fn weight(&self, slot: SlotNumber) -> u64 {
         self.held[slot as usize].map_or(0, |(_, weight)| weight)
     }
 
-    fn hash(&self, slot: Slot) -> u64 {
+    fn hash(&self, slot: SlotNumber) -> u64 {
         self.held[slot as usize].map_or(0, |(key, _)| key)
     }
 }
 
 /// Plays the store's part.
 #[derive(Clone)]
-struct Shard {
+struct TestShard {
     kind: PolicyKind,
     budget: Budget,
-    state: State,
+    state: PolicyState,
     words: Vec<u64>,
-    slots: Slots,
+    slots: TestEntries,
     /// The weight that has been tenured.
     tenured: u64,
 }
 
-impl Shard {
-    fn new(kind: PolicyKind, weight: u64, slots: u32) -> Shard {
+impl TestShard {
+    fn new(kind: PolicyKind, weight: u64, slots: u32) -> TestShard {
         let count = slots as usize;
-        let mut shard = Shard {
+        let mut shard = TestShard {
             kind,
             budget: Budget { weight, entries: slots - 1, waiting_room: weight / 20 },
-            state: State::default(),
+            state: PolicyState::default(),
             words: vec![0; words_for(slots)],
-            slots: Slots {
+            slots: TestEntries {
                 words: vec![0; count],
                 held: vec![None; count],
                 by_key: BTreeMap::new(),
@@ -99,27 +99,30 @@ impl Shard {
         shard
     }
 
-    fn policy(&mut self) -> Policy<'_, Slots> {
+    fn policy(&mut self) -> Policy<'_, TestEntries> {
         Policy::new(self.kind, self.budget, &mut self.state, &mut self.words, &mut self.slots)
     }
 
     fn decide<T>(
         &mut self,
-        call: impl FnOnce(&mut Policy<'_, Slots>, &mut dyn FnMut(&mut Slots, Event)) -> T,
+        call: impl FnOnce(
+            &mut Policy<'_, TestEntries>,
+            &mut dyn FnMut(&mut TestEntries, PolicyEvent),
+        ) -> T,
     ) -> T {
         let mut tenured = 0;
         let result = call(&mut self.policy(), &mut |slots, event| match event {
-            Event::Tenured(slot) => {
+            PolicyEvent::Tenured(slot) => {
                 assert!(slots.is_live(slot) && !is_young(slots, slot));
                 tenured += slots.weight(slot);
             }
-            Event::Evicted(slot, _) => slots.vacate(slot),
+            PolicyEvent::Evicted(slot, _) => slots.vacate(slot),
         });
         self.tenured += tenured;
         result
     }
 
-    fn slot(&self, key: u64) -> Option<Slot> {
+    fn slot(&self, key: u64) -> Option<SlotNumber> {
         self.slots.by_key.get(&key).copied()
     }
 

@@ -6,11 +6,11 @@ const CAPACITY: u64 = 400;
 /// Keys from here on belong to scans.
 const FAR: u64 = 1 << 30;
 
-fn shard(kind: PolicyKind) -> Shard {
-    Shard::new(kind, CAPACITY, CAPACITY as u32 + 1)
+fn shard(kind: PolicyKind) -> TestShard {
+    TestShard::new(kind, CAPACITY, CAPACITY as u32 + 1)
 }
 
-fn generational() -> Shard {
+fn generational() -> TestShard {
     shard(PolicyKind::Generational)
 }
 
@@ -63,7 +63,7 @@ fn part_of_a_loop_larger_than_the_cache_stays() {
 #[test]
 fn a_scan_leaves_the_hot_set() {
     for slots in [1001, 16_000] {
-        let mut shard = Shard::new(PolicyKind::Generational, 1000, slots);
+        let mut shard = TestShard::new(PolicyKind::Generational, 1000, slots);
         shard.replay((0..1600).map(|turn| turn % 400));
         shard.replay(FAR..FAR + 2400);
         assert!(shard.replay(0..400) > 0.98);
@@ -71,7 +71,7 @@ fn a_scan_leaves_the_hot_set() {
 }
 
 /// The share of a scan that the store would write: what is tenured, or outgrows the waiting room.
-fn written_by_scan(shard: &mut Shard, weight: impl Fn(u64) -> u64) -> f64 {
+fn written_by_scan(shard: &mut TestShard, weight: impl Fn(u64) -> u64) -> f64 {
     let (keys, before) = (FAR..FAR + 10 * CAPACITY, shard.tenured);
     let mut overflowed = 0;
     for key in keys.clone() {
@@ -94,7 +94,7 @@ fn written_by_scan(shard: &mut Shard, weight: impl Fn(u64) -> u64) -> f64 {
 fn a_scan_of_a_full_cache_writes_little_whatever_the_sizes() {
     let weight = |key: u64| 1 + key * 37 % 63;
     for slots in [CAPACITY as u32 + 1, 16 * CAPACITY as u32] {
-        let mut shard = Shard::new(PolicyKind::Generational, 32 * CAPACITY, slots);
+        let mut shard = TestShard::new(PolicyKind::Generational, 32 * CAPACITY, slots);
         hotspot(300, 3000).for_each(|key| _ = shard.request(key, weight(key)));
         let written = written_by_scan(&mut shard, weight);
         assert!(written < 0.1, "{slots} slots: {written}");
@@ -113,7 +113,7 @@ fn a_scan_passes_by_a_window_that_has_outgrown_the_waiting_room() {
 #[test]
 fn a_large_entry_must_beat_all_that_it_would_displace() {
     for (small_count, is_admitted) in [(0, true), (2, false)] {
-        let mut shard = Shard::new(PolicyKind::Generational, 1000, 4096);
+        let mut shard = TestShard::new(PolicyKind::Generational, 1000, 4096);
 
         let mut restore = |key, weight, standing| {
             let slot = shard.slots.occupy(key, weight);

@@ -2,23 +2,23 @@
 //! a ghost of either comes back.
 
 use super::lists::Lists;
-use crate::sim::Cache;
+use crate::sim::SimulatedCache;
 
 const ONCE: usize = 0;
 const AGAIN: usize = 1;
 const ONCE_GHOSTS: usize = 2;
 const AGAIN_GHOSTS: usize = 3;
 
-pub struct Arc {
+pub struct AdaptiveReplacement {
     capacity: u64,
     /// The weight that `ONCE` should have.
     target: f64,
     lists: Lists<4>,
 }
 
-impl Arc {
+impl AdaptiveReplacement {
     pub fn new(capacity: u64) -> Self {
-        Arc { capacity, target: 0.0, lists: Lists::new() }
+        AdaptiveReplacement { capacity, target: 0.0, lists: Lists::new() }
     }
 
     /// The rarer kind of ghost moves the boundary further.
@@ -41,7 +41,7 @@ impl Arc {
     }
 }
 
-impl Cache for Arc {
+impl SimulatedCache for AdaptiveReplacement {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         let ghosts = match self.lists.get(key) {
             Some(item) if matches!(item.list, ONCE | AGAIN) => {

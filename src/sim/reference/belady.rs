@@ -4,23 +4,23 @@
 use std::collections::BTreeMap;
 
 use super::Map;
-use crate::sim::{Cache, Request};
+use crate::sim::{SimulatedCache, TraceRequest};
 
 /// For each request, the turn at which its key is next asked for.
-pub struct Future(Vec<usize>);
+pub struct NextUses(Vec<usize>);
 
-impl Future {
-    pub fn of(requests: &[Request]) -> Future {
+impl NextUses {
+    pub fn of(requests: &[TraceRequest]) -> NextUses {
         let (mut next, mut upcoming) = (vec![0; requests.len()], Map::default());
         for (turn, request) in requests.iter().enumerate().rev() {
             // "Never" is a turn past the end, and a different one for each key.
             next[turn] = upcoming.insert(request.key, turn).unwrap_or(requests.len() + turn);
         }
-        Future(next)
+        NextUses(next)
     }
 
     /// It must be given the requests that this future was made of.
-    pub(in crate::sim) fn belady(&self, capacity: u64) -> impl Cache {
+    pub(in crate::sim) fn belady(&self, capacity: u64) -> impl SimulatedCache {
         Belady { next: &self.0, turn: 0, capacity, room: capacity, weights: BTreeMap::new() }
     }
 }
@@ -34,7 +34,7 @@ struct Belady<'a> {
     weights: BTreeMap<usize, u64>,
 }
 
-impl Cache for Belady<'_> {
+impl SimulatedCache for Belady<'_> {
     fn request(&mut self, _: u64, weight: u64) -> bool {
         let (held, next) = (self.weights.remove(&self.turn), self.next[self.turn]);
         self.turn += 1;

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::Map;
-use crate::sim::Cache;
+use crate::sim::SimulatedCache;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
@@ -28,7 +28,7 @@ impl Lfu {
     }
 }
 
-impl Cache for Lfu {
+impl SimulatedCache for Lfu {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         self.now += 1;
         if let Some((rank, _)) = self.entries.get_mut(&key) {

@@ -6,7 +6,7 @@
 
 use super::Map;
 use super::lists::Lists;
-use crate::sim::Cache;
+use crate::sim::SimulatedCache;
 
 const HOT: usize = 0;
 const COLD: usize = 1;
@@ -37,7 +37,7 @@ impl Lirs {
     }
 }
 
-impl Cache for Lirs {
+impl SimulatedCache for Lirs {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         let resident = self.lists.get(key).filter(|item| item.list != GHOSTS);
         let weight = resident.map_or(weight, |item| item.weight);

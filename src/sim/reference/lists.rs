@@ -3,7 +3,7 @@
 use super::Map;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Item {
+pub struct ListEntry {
     pub key: u64,
     pub weight: u64,
     pub list: usize,
@@ -12,15 +12,15 @@ pub struct Item {
 }
 
 #[derive(Clone, Copy)]
-struct Node {
-    item: Item,
+struct ListNode {
+    item: ListEntry,
     older: usize,
     newer: usize,
 }
 
 /// The first `N` nodes hold no key: each closes the ring of one list.
 pub struct Lists<const N: usize> {
-    nodes: Vec<Node>,
+    nodes: Vec<ListNode>,
     free: Vec<usize>,
     by_key: Map<usize>,
     weights: [u64; N],
@@ -28,8 +28,9 @@ pub struct Lists<const N: usize> {
 
 impl<const N: usize> Lists<N> {
     pub fn new() -> Self {
-        let nodes =
-            (0..N).map(|list| Node { item: Item::default(), older: list, newer: list }).collect();
+        let nodes = (0..N)
+            .map(|list| ListNode { item: ListEntry::default(), older: list, newer: list })
+            .collect();
         Lists { nodes, free: Vec::new(), by_key: Map::default(), weights: [0; N] }
     }
 
@@ -41,7 +42,7 @@ impl<const N: usize> Lists<N> {
         self.weights.iter().sum()
     }
 
-    pub fn get(&self, key: u64) -> Option<Item> {
+    pub fn get(&self, key: u64) -> Option<ListEntry> {
         self.by_key.get(&key).map(|&at| self.nodes[at].item)
     }
 
@@ -49,7 +50,7 @@ impl<const N: usize> Lists<N> {
         self.by_key.get(&key).map(|&at| &mut self.nodes[at].item.count)
     }
 
-    pub fn oldest(&self, list: usize) -> Option<Item> {
+    pub fn oldest(&self, list: usize) -> Option<ListEntry> {
         Some(self.nodes[list].newer).filter(|&at| at != list).map(|at| self.nodes[at].item)
     }
 
@@ -64,7 +65,7 @@ impl<const N: usize> Lists<N> {
             self.unlink(at);
         }
         let older = self.nodes[list].older;
-        let node = Node { item: Item { key, weight, list, count: 0 }, older, newer: list };
+        let node = ListNode { item: ListEntry { key, weight, list, count: 0 }, older, newer: list };
         match self.nodes.get_mut(at) {
             Some(place) => *place = node,
             None => self.nodes.push(node),
@@ -75,18 +76,18 @@ impl<const N: usize> Lists<N> {
     }
 
     /// Makes the oldest of `from` the newest of `to`.
-    pub fn pass(&mut self, from: usize, to: usize) -> Option<Item> {
+    pub fn pass(&mut self, from: usize, to: usize) -> Option<ListEntry> {
         self.oldest(from).inspect(|item| self.put(to, item.key, item.weight))
     }
 
-    pub fn remove(&mut self, key: u64) -> Option<Item> {
+    pub fn remove(&mut self, key: u64) -> Option<ListEntry> {
         let at = self.by_key.remove(&key)?;
         self.unlink(at);
         self.free.push(at);
         Some(self.nodes[at].item)
     }
 
-    pub fn pop(&mut self, list: usize) -> Option<Item> {
+    pub fn pop(&mut self, list: usize) -> Option<ListEntry> {
         self.remove(self.oldest(list)?.key)
     }
 
@@ -96,7 +97,7 @@ impl<const N: usize> Lists<N> {
     }
 
     fn unlink(&mut self, at: usize) {
-        let Node { item, older, newer } = self.nodes[at];
+        let ListNode { item, older, newer } = self.nodes[at];
         self.nodes[older].newer = newer;
         self.nodes[newer].older = older;
         self.weights[item.list] -= item.weight;

@@ -11,8 +11,8 @@ mod lists;
 mod queued;
 mod sampled_lru;
 
-pub use arc::Arc;
-pub use belady::Future;
+pub use arc::AdaptiveReplacement;
+pub use belady::NextUses;
 pub use lfu::Lfu;
 pub use lirs::Lirs;
 pub use queued::{Fifo, ResidentTwoQueue, S3Fifo, SegmentedLru};

@@ -1,7 +1,7 @@
 //! The policies that are a few queues of fixed sizes.
 
 use super::lists::Lists;
-use crate::sim::Cache;
+use crate::sim::SimulatedCache;
 
 pub struct Fifo {
     capacity: u64,
@@ -14,7 +14,7 @@ impl Fifo {
     }
 }
 
-impl Cache for Fifo {
+impl SimulatedCache for Fifo {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         let is_hit = self.lists.get(key).is_some();
         if !is_hit && weight <= self.capacity {
@@ -40,7 +40,7 @@ impl SegmentedLru {
     }
 }
 
-impl Cache for SegmentedLru {
+impl SimulatedCache for SegmentedLru {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         let (lists, share) = (&mut self.lists, self.capacity / SEGMENTS as u64);
         if let Some(item) = lists.get(key) {
@@ -81,7 +81,7 @@ impl ResidentTwoQueue {
     }
 }
 
-impl Cache for ResidentTwoQueue {
+impl SimulatedCache for ResidentTwoQueue {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         let (lists, quarter) = (&mut self.lists, self.capacity / 4);
         let found = lists.get(key);
@@ -143,7 +143,7 @@ impl S3Fifo {
     }
 }
 
-impl Cache for S3Fifo {
+impl SimulatedCache for S3Fifo {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         let list = match self.lists.get(key) {
             Some(item) if item.list != Self::GHOSTS => {

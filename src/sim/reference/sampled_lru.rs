@@ -4,14 +4,14 @@
 use fastrand::Rng;
 
 use super::Map;
-use crate::sim::Cache;
+use crate::sim::SimulatedCache;
 
 /// Redis's default `maxmemory-samples`, and the size of its pool.
 const SAMPLES: usize = 5;
 const POOL: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Entry {
+struct SampledEntry {
     last_use: u64,
     key: u64,
     weight: u64,
@@ -21,10 +21,10 @@ pub struct SampledLru {
     capacity: u64,
     room: u64,
     now: u64,
-    entries: Vec<Entry>,
+    entries: Vec<SampledEntry>,
     positions: Map<usize>,
     /// Entries as they were when sampled, the idlest first.
-    pool: Vec<Entry>,
+    pool: Vec<SampledEntry>,
     dice: Rng,
 }
 
@@ -58,7 +58,7 @@ impl SampledLru {
     }
 }
 
-impl Cache for SampledLru {
+impl SimulatedCache for SampledLru {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         self.now += 1;
         if let Some(&at) = self.positions.get(&key) {
@@ -70,7 +70,7 @@ impl Cache for SampledLru {
                 self.evict();
             }
             self.positions.insert(key, self.entries.len());
-            self.entries.push(Entry { last_use: self.now, key, weight });
+            self.entries.push(SampledEntry { last_use: self.now, key, weight });
             self.room -= weight;
         }
         false

@@ -1,7 +1,9 @@
 //! The policies that can be compared, by name.
 
-use super::reference::{Arc, Fifo, Lfu, Lirs, ResidentTwoQueue, S3Fifo, SampledLru, SegmentedLru};
-use super::{Cache, Capacity};
+use super::reference::{
+    AdaptiveReplacement, Fifo, Lfu, Lirs, ResidentTwoQueue, S3Fifo, SampledLru, SegmentedLru,
+};
+use super::{Capacity, SimulatedCache};
 use crate::config::PolicyKind;
 use crate::disk::PAGE_SIZE;
 use crate::policy::{Budget, KeyCache, MAX_SLOTS};
@@ -10,7 +12,7 @@ use crate::policy::{Budget, KeyCache, MAX_SLOTS};
 const MOST_SHARDS: u64 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Contender {
+pub enum SimulatedPolicy {
     Generational,
     Lru,
     Clock,
@@ -21,7 +23,7 @@ pub enum Contender {
     Fifo,
     Lfu,
     Slru,
-    Arc,
+    AdaptiveReplacement,
     Lirs,
     S3Fifo,
     SampledLru,
@@ -30,7 +32,7 @@ pub enum Contender {
     Belady,
 }
 
-impl Contender {
+impl SimulatedPolicy {
     pub fn name(self) -> String {
         clap::ValueEnum::to_possible_value(&self)
             .map(|value| value.get_name().to_owned())
@@ -38,24 +40,24 @@ impl Contender {
     }
 
     /// None for `belady`.
-    pub(super) fn cache(self, capacity: Capacity) -> Option<Box<dyn Cache + Send>> {
+    pub(super) fn cache(self, capacity: Capacity) -> Option<Box<dyn SimulatedCache + Send>> {
         let live = |kind| Box::new(Live::new(kind, capacity));
         let amount = capacity.amount();
         Some(match self {
-            Contender::Generational => live(PolicyKind::Generational),
-            Contender::Lru => live(PolicyKind::Lru),
-            Contender::Clock => live(PolicyKind::Clock),
-            Contender::TwoQueue => live(PolicyKind::TwoQueue),
-            Contender::TinyLfu => live(PolicyKind::TinyLfu),
-            Contender::Fifo => Box::new(Fifo::new(amount)),
-            Contender::Lfu => Box::new(Lfu::new(amount)),
-            Contender::Slru => Box::new(SegmentedLru::new(amount)),
-            Contender::Arc => Box::new(Arc::new(amount)),
-            Contender::Lirs => Box::new(Lirs::new(amount)),
-            Contender::S3Fifo => Box::new(S3Fifo::new(amount)),
-            Contender::SampledLru => Box::new(SampledLru::new(amount)),
-            Contender::ResidentTwoQueue => Box::new(ResidentTwoQueue::new(amount)),
-            Contender::Belady => return None,
+            SimulatedPolicy::Generational => live(PolicyKind::Generational),
+            SimulatedPolicy::Lru => live(PolicyKind::Lru),
+            SimulatedPolicy::Clock => live(PolicyKind::Clock),
+            SimulatedPolicy::TwoQueue => live(PolicyKind::TwoQueue),
+            SimulatedPolicy::TinyLfu => live(PolicyKind::TinyLfu),
+            SimulatedPolicy::Fifo => Box::new(Fifo::new(amount)),
+            SimulatedPolicy::Lfu => Box::new(Lfu::new(amount)),
+            SimulatedPolicy::Slru => Box::new(SegmentedLru::new(amount)),
+            SimulatedPolicy::AdaptiveReplacement => Box::new(AdaptiveReplacement::new(amount)),
+            SimulatedPolicy::Lirs => Box::new(Lirs::new(amount)),
+            SimulatedPolicy::S3Fifo => Box::new(S3Fifo::new(amount)),
+            SimulatedPolicy::SampledLru => Box::new(SampledLru::new(amount)),
+            SimulatedPolicy::ResidentTwoQueue => Box::new(ResidentTwoQueue::new(amount)),
+            SimulatedPolicy::Belady => return None,
         })
     }
 }
@@ -80,7 +82,7 @@ impl Live {
     }
 }
 
-impl Cache for Live {
+impl SimulatedCache for Live {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         let shard = ((key >> 32) * self.shards.len() as u64) >> 32;
         self.shards[shard as usize].request(key, weight)
