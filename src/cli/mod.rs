@@ -43,9 +43,9 @@ enum Command {
     Check(check::CheckArgs),
     Purge(purge::PurgeArgs),
     Inspect(inspect::InspectArgs),
-    Warm(warm::Arguments),
+    Warm(warm::WarmArgs),
     Health(health::HealthArgs),
-    Simulate(simulate::Arguments),
+    Simulate(simulate::SimulateArgs),
     Completions(completions::CompletionsArgs),
     #[command(hide = true)]
     Bench(bench::Arguments),

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::{ArgGroup, value_parser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::{Outcome, output};
+use super::output::{self, CommandResult};
 use crate::sim::{
     self, Capacity, ReportFormat, SimulatedPolicy, Sweep, Trace, TraceError, TraceRequest, Workload,
 };
@@ -25,7 +25,7 @@ const PROGRESS_STEP: usize = 1 << 16;
 /// Replay a trace or an access log, and compare policies and capacities
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, group(ArgGroup::new("traffic").required(true)))]
-pub struct Arguments {
+pub struct SimulateArgs {
     /// Lines of `key` or `key size`, or a combined or JSON access log; plain or gzipped; - is standard input
     #[arg(long, group = "traffic", value_name = "FILE", num_args = 1..)]
     trace: Vec<PathBuf>,
@@ -62,7 +62,7 @@ pub struct Arguments {
 
 type Requests = Box<dyn Iterator<Item = Result<TraceRequest, String>> + Send>;
 
-pub fn run(arguments: Arguments) -> Outcome {
+pub fn run(arguments: SimulateArgs) -> CommandResult {
     let capacities: Vec<Capacity> =
         arguments.capacity.iter().flat_map(|sweep| sweep.capacities()).collect();
     let counts_bytes = capacities.iter().any(|capacity| capacity.is_bytes());
@@ -109,7 +109,7 @@ pub fn run(arguments: Arguments) -> Outcome {
 
 fn generated(
     workload: Workload,
-    arguments: &Arguments,
+    arguments: &SimulateArgs,
     progress: &ProgressBar,
 ) -> Result<Requests, String> {
     show(progress, Some(arguments.requests))?;

@@ -15,7 +15,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::fetch::{Fetched, Fetcher};
-use super::{Outcome, output};
+use super::output::{self, CommandResult};
 use crate::{config, server};
 
 const EXAMPLES: &str = "\
@@ -40,7 +40,7 @@ const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(
 /// Fill a running proxy's cache from a list of URLs
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct WarmArgs {
     /// The list, or - for standard input
     list: PathBuf,
 
@@ -66,7 +66,7 @@ fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
     text.split_once(':').and_then(parse).ok_or("write it as 'Name: value'")
 }
 
-pub fn run(arguments: Arguments) -> Outcome {
+pub fn run(arguments: WarmArgs) -> CommandResult {
     let list = &arguments.list;
     let urls = read_list(list).map_err(|error| format!("{}: {error}", list.display()))?;
     if urls.is_empty() {
@@ -75,7 +75,7 @@ pub fn run(arguments: Arguments) -> Outcome {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left")?;
     let progress = ProgressBar::new(urls.len() as u64).with_style(style);
     let warmer = &Warmer { arguments: &arguments, fetchers: RefCell::default() };
-    let mut tally = Tally::default();
+    let mut tally = WarmTotals::default();
     server::runtime()?.block_on(async {
         let warmings = stream::iter(&urls).map(|url| async move { (url, warmer.warm(url).await) });
         let mut outcomes = warmings.buffer_unordered(arguments.concurrency.get().into());
@@ -103,7 +103,7 @@ fn read_list(path: &Path) -> io::Result<Vec<String>> {
 }
 
 struct Warmer<'a> {
-    arguments: &'a Arguments,
+    arguments: &'a WarmArgs,
     /// By server.
     fetchers: RefCell<HashMap<String, Result<Fetcher, String>>>,
 }
@@ -154,7 +154,7 @@ fn judge(fetched: &Fetched) -> Result<Warmed, String> {
 }
 
 #[derive(Default)]
-struct Tally<'a> {
+struct WarmTotals<'a> {
     fetched: usize,
     fetched_bytes: u64,
     already_stored: usize,
@@ -162,7 +162,7 @@ struct Tally<'a> {
     failures: BTreeMap<String, Vec<&'a str>>,
 }
 
-impl<'a> Tally<'a> {
+impl<'a> WarmTotals<'a> {
     fn count(&mut self, url: &'a str, outcome: Result<Warmed, String>) {
         match outcome {
             Ok(Warmed { was_stored: true, .. }) => self.already_stored += 1,
@@ -174,7 +174,7 @@ impl<'a> Tally<'a> {
         }
     }
 
-    fn report(&self, total: usize) -> Outcome {
+    fn report(&self, total: usize) -> CommandResult {
         let Self { fetched, fetched_bytes, already_stored, failures } = self;
         let (size, failed) = (ByteSize(*fetched_bytes), total - fetched - already_stored);
         output::say(format_args!(

@@ -15,6 +15,7 @@ mod routes;
 mod serving;
 mod storage;
 pub mod text;
+mod warnings;
 mod yaml;
 
 #[cfg(test)]
@@ -33,6 +34,7 @@ pub use quantity::parse_size;
 pub use routes::*;
 pub use serving::*;
 pub use storage::*;
+pub use warnings::warnings;
 
 /// The settings as the rest of the program sees them: checked, with every default filled in, every
 /// path absolute and every name resolved to a position.
@@ -46,7 +48,7 @@ pub struct Config {
     pub partitions: Vec<Partition>,
     pub origins: Vec<Origin>,
     pub routes: Vec<Route>,
-    pub access_log: Option<AccessLog>,
+    pub access_log: Option<AccessLogConfig>,
     pub limits: Limits,
     /// The peers whose X-Forwarded-For is believed.
     pub trusted_proxies: Vec<IpNet>,
@@ -80,7 +82,7 @@ impl Config {
             storage::device_in(cache_dir, size, &environment).map_err(flag("--cache-dir"))?;
         let address = listen.unwrap_or(serving::DEFAULT_LISTEN);
         Ok(Self {
-            listen: vec![Listener { address, tls: Vec::new() }],
+            listen: vec![Listener::plain(address)],
             workers: serving::available_cpus(),
             admin: Admin { listen: serving::DEFAULT_ADMIN, token: None },
             storage: storage::with_defaults(vec![device]),
