@@ -8,28 +8,28 @@ use foldhash::HashMap;
 
 /// How many entries one eviction may pass over before it gives up, so that a map full of hot
 /// entries costs its caller a bounded time. The passed ones have lost their mark for next time.
-const PATIENCE: usize = 64;
+const MOST_SKIPPED: usize = 64;
 
-pub struct Clock<K, V> {
-    entries: HashMap<K, Slot<V>>,
+pub struct ClockMap<K, V> {
+    entries: HashMap<K, ClockSlot<V>>,
     /// Every key once, the next to be considered first.
     hand: VecDeque<K>,
     weight: u64,
 }
 
-struct Slot<V> {
+struct ClockSlot<V> {
     value: V,
     weight: u64,
     used: bool,
 }
 
-impl<K, V> Default for Clock<K, V> {
+impl<K, V> Default for ClockMap<K, V> {
     fn default() -> Self {
         Self { entries: HashMap::default(), hand: VecDeque::new(), weight: 0 }
     }
 }
 
-impl<K: Copy + Eq + Hash, V> Clock<K, V> {
+impl<K: Copy + Eq + Hash, V> ClockMap<K, V> {
     pub fn weight(&self) -> u64 {
         self.weight
     }
@@ -47,7 +47,7 @@ impl<K: Copy + Eq + Hash, V> Clock<K, V> {
 
     pub fn insert(&mut self, key: K, value: V, weight: u64) {
         self.weight += weight;
-        let slot = Slot { value, weight, used: false };
+        let slot = ClockSlot { value, weight, used: false };
         match self.entries.entry(key) {
             Entry::Occupied(mut old) => self.weight -= old.insert(slot).weight,
             Entry::Vacant(address) => {
@@ -60,7 +60,7 @@ impl<K: Copy + Eq + Hash, V> Clock<K, V> {
     /// Evicts towards `weight`, sparing what is `pinned`. Says whether it got there.
     pub fn shrink_to(&mut self, weight: u64, pinned: impl Fn(&V) -> bool) -> bool {
         let mut passed = 0;
-        while self.weight > weight && passed < PATIENCE {
+        while self.weight > weight && passed < MOST_SKIPPED {
             let Some(key) = self.hand.pop_front() else { break };
             let Entry::Occupied(mut entry) = self.entries.entry(key) else { continue };
             if std::mem::take(&mut entry.get_mut().used) || pinned(&entry.get().value) {
@@ -79,8 +79,8 @@ impl<K: Copy + Eq + Hash, V> Clock<K, V> {
 mod tests {
     use super::*;
 
-    fn filled() -> Clock<u8, u8> {
-        let mut clock = Clock::default();
+    fn filled() -> ClockMap<u8, u8> {
+        let mut clock = ClockMap::default();
         (0..4).for_each(|key| clock.insert(key, key, 10));
         clock
     }

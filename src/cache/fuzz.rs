@@ -5,7 +5,9 @@ use bytes::{Buf, Bytes};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use zerocopy::FromZeros;
 
-use super::{BlockNumber, Head, LARGEST_OBJECT, ObjectId, PurgeSequence, Version};
+use super::head::Head;
+use super::names::{BlockNumber, LARGEST_OBJECT, ObjectId, Version};
+use super::purges::PurgeSequence;
 use crate::rules::{Freshness, RequestDirectives, Timestamp, Usability};
 
 /// The input is read as a head, and then as edits to a good one: each a place and a byte.

@@ -21,7 +21,7 @@ pub use names::{BLOCK_SIZE, BlockNumber, KeyHasher, LARGEST_OBJECT, ObjectId, Ve
 pub use purges::{PurgeScope, PurgeSequence, PurgeStatus};
 pub use ram::Source;
 pub use variants::Lookup;
-pub use worker::{Access, CacheWorker, ObjectAddress, StoredObject};
+pub use worker::{Access, BodyPin, CacheWorker, ObjectAddress, StoredObject};
 
 use self::purges::Purges;
 use self::ram::RamTier;

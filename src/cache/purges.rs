@@ -16,7 +16,7 @@ use foldhash::HashMap;
 use super::head::Head;
 use super::names::{KeyHasher, ObjectId};
 use crate::rules::{self, Freshness, Timestamp};
-use crate::store::{Purge, Scope};
+use crate::store::{Purge, PurgeKind};
 
 /// A purge's place in order: Unix microseconds, pushed forward if the clock has gone back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,14 +53,14 @@ pub struct Purges {
     hasher: KeyHasher,
     latest: AtomicU64,
     /// Readers lock only their own thread's shard, so they share no cache line.
-    table: ShardedLock<Table>,
+    table: ShardedLock<PurgeMap>,
     /// Shared while a head is stored, and taken alone to begin a purge. It is apart from the table's
     /// lock because storing can wait for the policy, and a hit must not.
     storing: ShardedLock<()>,
 }
 
 #[derive(Default)]
-struct Table {
+struct PurgeMap {
     objects: HashMap<u64, Newest>,
     prefixes: HashMap<u64, Newest>,
     prefix_lengths: BTreeSet<usize>,
@@ -85,13 +85,13 @@ impl Newest {
     }
 }
 
-impl Table {
+impl PurgeMap {
     fn add(&mut self, purge: &Purge) {
         let newest = match purge.scope {
-            Scope::Url => self.objects.entry(purge.hash).or_default(),
-            Scope::Tag => self.tags.entry(purge.hash).or_default(),
-            Scope::All => &mut self.all,
-            Scope::Prefix { length } => {
+            PurgeKind::Url => self.objects.entry(purge.hash).or_default(),
+            PurgeKind::Tag => self.tags.entry(purge.hash).or_default(),
+            PurgeKind::All => &mut self.all,
+            PurgeKind::Prefix { length } => {
                 self.prefix_lengths.insert(length as usize);
                 self.prefixes.entry(purge.hash).or_default()
             }
@@ -112,7 +112,7 @@ impl Purges {
         Self {
             hasher,
             latest: AtomicU64::new(latest),
-            table: ShardedLock::new(Table::of(standing)),
+            table: ShardedLock::new(PurgeMap::of(standing)),
             storing: ShardedLock::default(),
         }
     }
@@ -124,11 +124,11 @@ impl Purges {
     /// Puts a purge in force at once. The caller journals it and then calls [`Self::settle`].
     pub fn begin(&self, target: PurgeScope<'_>, soft: bool) -> Purge {
         let (scope, hash) = match target {
-            PurgeScope::Object(object) => (Scope::Url, object.short()),
-            PurgeScope::Tag(tag) => (Scope::Tag, self.hasher.text(tag)),
-            PurgeScope::All => (Scope::All, 0),
+            PurgeScope::Object(object) => (PurgeKind::Url, object.short()),
+            PurgeScope::Tag(tag) => (PurgeKind::Tag, self.hasher.text(tag)),
+            PurgeScope::All => (PurgeKind::All, 0),
             PurgeScope::KeyPrefix(prefix) => {
-                (Scope::Prefix { length: prefix.len() as u32 }, self.hasher.text(prefix))
+                (PurgeKind::Prefix { length: prefix.len() as u32 }, self.hasher.text(prefix))
             }
         };
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
@@ -152,12 +152,12 @@ impl Purges {
         // read, or begun since, may be missing from it, and is carried over.
         let latest = self.latest();
         let unsettled = self.read().unsettled.clone();
-        let mut fresh = Table::of(&journalled());
+        let mut fresh = PurgeMap::of(&journalled());
         unsettled.iter().for_each(|purge| fresh.add(purge));
         let mut table = self.write();
         if self.latest() != latest {
             let since = |newest: &Newest| newest.hard.max(newest.soft) > latest;
-            let Table { objects, prefixes, tags, .. } = &mut fresh;
+            let PurgeMap { objects, prefixes, tags, .. } = &mut fresh;
             for (new, old) in
                 [(objects, &table.objects), (prefixes, &table.prefixes), (tags, &table.tags)]
             {
@@ -178,7 +178,7 @@ impl Purges {
         if head.purge_sequence == self.latest() {
             return PurgeStatus::Unaffected;
         }
-        self.verdict(object, head)
+        self.status(object, head)
     }
 
     /// Runs `store` unless the head is purged. No purge can begin in between, so one that begins
@@ -190,7 +190,7 @@ impl Purges {
         }
     }
 
-    fn verdict(&self, object: ObjectId, head: &Head) -> PurgeStatus {
+    fn status(&self, object: ObjectId, head: &Head) -> PurgeStatus {
         let table = self.read();
         let mut newest = table.all;
         newest.include(table.objects.get(&object.short()));
@@ -214,11 +214,11 @@ impl Purges {
         }
     }
 
-    fn read(&self) -> ShardedLockReadGuard<'_, Table> {
+    fn read(&self) -> ShardedLockReadGuard<'_, PurgeMap> {
         self.table.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn write(&self) -> ShardedLockWriteGuard<'_, Table> {
+    fn write(&self) -> ShardedLockWriteGuard<'_, PurgeMap> {
         self.table.write().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -17,7 +17,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::clock::Clock;
+use super::clock::ClockMap;
 use crate::store::{EntryHandle, Record, RecordKey, Store, StoreWorker};
 
 /// A shard should hold a few dozen full blocks, or eviction turns arbitrary.
@@ -36,34 +36,34 @@ pub enum Source {
 }
 
 /// A record, as it was read under a ticket.
-struct Replica {
+struct CachedRecord {
     record: Record,
     handle: EntryHandle,
-    disowned: AtomicBool,
+    invalidated: AtomicBool,
 }
 
-impl Replica {
+impl CachedRecord {
     fn is_of(&self, handle: EntryHandle) -> bool {
-        self.handle == handle && !self.disowned.load(Relaxed)
+        self.handle == handle && !self.invalidated.load(Relaxed)
     }
 }
 
 /// A record as a reader holds it.
 #[derive(Clone)]
-pub struct Loaded {
-    replica: Arc<Replica>,
+pub struct LoadedRecord {
+    cached: Arc<CachedRecord>,
     pub source: Source,
     /// Whether the tier keeps it, and so counts its bytes.
     pub resident: bool,
 }
 
-impl Loaded {
+impl LoadedRecord {
     pub fn record(&self) -> &Record {
-        &self.replica.record
+        &self.cached.record
     }
 
-    pub fn is_disowned(&self) -> bool {
-        self.replica.disowned.load(Relaxed)
+    pub fn is_invalidated(&self) -> bool {
+        self.cached.invalidated.load(Relaxed)
     }
 
     /// The body, without a copy.
@@ -72,43 +72,43 @@ impl Loaded {
     }
 }
 
-impl AsRef<[u8]> for Loaded {
+impl AsRef<[u8]> for LoadedRecord {
     fn as_ref(&self) -> &[u8] {
         self.record().body()
     }
 }
 
 pub struct RamTier {
-    shards: Box<[Padded]>,
+    shards: Box<[PaddedRamShard]>,
     memory: u64,
     used: AtomicU64,
     /// Bytes of blocks that the tier does not keep, on their way to clients.
-    lent: Arc<CachePadded<AtomicU64>>,
+    in_transit: Arc<CachePadded<AtomicU64>>,
 }
 
 /// A block that counts against the tier's budget until its client has it.
-struct Loan {
-    loaded: Loaded,
-    lent: Arc<CachePadded<AtomicU64>>,
+struct BlockInTransit {
+    loaded: LoadedRecord,
+    in_transit: Arc<CachePadded<AtomicU64>>,
 }
 
-impl AsRef<[u8]> for Loan {
+impl AsRef<[u8]> for BlockInTransit {
     fn as_ref(&self) -> &[u8] {
         self.loaded.as_ref()
     }
 }
 
-impl Drop for Loan {
+impl Drop for BlockInTransit {
     fn drop(&mut self) {
-        self.lent.fetch_sub(self.loaded.record().footprint() as u64, Relaxed);
+        self.in_transit.fetch_sub(self.loaded.record().footprint() as u64, Relaxed);
     }
 }
 
-type Padded = CachePadded<Mutex<Shard>>;
-type Waiters = Vec<oneshot::Sender<Option<Loaded>>>;
+type PaddedRamShard = CachePadded<Mutex<RamShard>>;
+type Waiters = Vec<oneshot::Sender<Option<LoadedRecord>>>;
 
-struct Shard {
-    residents: Clock<RecordKey, Arc<Replica>>,
+struct RamShard {
+    residents: ClockMap<RecordKey, Arc<CachedRecord>>,
     reads: HashMap<EntryHandle, Waiters>,
     recent: RecentReads,
 }
@@ -118,14 +118,18 @@ impl RamTier {
         let count = (memory / SMALLEST_SHARD).clamp(1, MOST_SHARDS);
         let shard = |_| {
             let recent = RecentReads::new(memory / count / BYTES_PER_TRACE);
-            Mutex::new(Shard { residents: Clock::default(), reads: HashMap::default(), recent })
-                .into()
+            Mutex::new(RamShard {
+                residents: ClockMap::default(),
+                reads: HashMap::default(),
+                recent,
+            })
+            .into()
         };
         Self {
             shards: (0..count).map(shard).collect(),
             memory,
             used: AtomicU64::new(0),
-            lent: Arc::default(),
+            in_transit: Arc::default(),
         }
     }
 
@@ -134,13 +138,13 @@ impl RamTier {
     }
 
     pub fn holds(&self, key: &RecordKey, handle: EntryHandle) -> bool {
-        self.shard(key).lock().residents.peek(key).is_some_and(|replica| replica.is_of(handle))
+        self.shard(key).lock().residents.peek(key).is_some_and(|cached| cached.is_of(handle))
     }
 
     /// To be called before another record is stored under `key`.
-    pub fn disown(&self, key: &RecordKey) {
-        if let Some(replica) = self.shard(key).lock().residents.peek(key) {
-            replica.disowned.store(true, Relaxed);
+    pub fn invalidate(&self, key: &RecordKey) {
+        if let Some(cached) = self.shard(key).lock().residents.peek(key) {
+            cached.invalidated.store(true, Relaxed);
         }
     }
 
@@ -151,16 +155,15 @@ impl RamTier {
         key: &RecordKey,
         handle: EntryHandle,
         keep: bool,
-    ) -> Option<Loaded> {
+    ) -> Option<LoadedRecord> {
         let shard = self.shard(key);
         loop {
             let outcome = {
                 let mut shard = shard.lock();
-                if let Some(replica) =
-                    shard.residents.get(key).filter(|replica| replica.is_of(handle))
+                if let Some(cached) = shard.residents.get(key).filter(|cached| cached.is_of(handle))
                 {
-                    let replica = replica.clone();
-                    return Some(Loaded { replica, source: Source::Ram, resident: true });
+                    let cached = cached.clone();
+                    return Some(LoadedRecord { cached, source: Source::Ram, resident: true });
                 }
                 let Entry::Occupied(mut read) = shard.reads.entry(handle) else {
                     shard.reads.insert(handle, Waiters::new());
@@ -176,16 +179,17 @@ impl RamTier {
             }
         }
 
-        let claim = Claim { shard, handle };
+        let guard = ReadGuard { shard, handle };
         let source = if worker.is_waiting(handle) { Source::Ram } else { Source::Ssd };
         let record = worker.read(handle, key).await;
         let mut shard = shard.lock();
         let waiters = shard.reads.remove(&handle);
-        std::mem::forget(claim);
+        std::mem::forget(guard);
         let loaded = record.map(|record| {
-            let replica = Arc::new(Replica { record, handle, disowned: AtomicBool::new(false) });
-            let resident = keep && self.admit(&mut shard, self.shard_budget(store), &replica);
-            Loaded { replica, source, resident }
+            let cached =
+                Arc::new(CachedRecord { record, handle, invalidated: AtomicBool::new(false) });
+            let resident = keep && self.admit(&mut shard, self.shard_budget(store), &cached);
+            LoadedRecord { cached, source, resident }
         });
         drop(shard);
         for waiter in waiters.into_iter().flatten() {
@@ -195,13 +199,13 @@ impl RamTier {
     }
 
     /// A block's body. Slow clients hold one each, so the tier shrinks to make room for them.
-    pub fn lend(&self, loaded: Loaded, store: &Store) -> Bytes {
+    pub fn in_transit(&self, loaded: LoadedRecord, store: &Store) -> Bytes {
         if loaded.resident {
             return loaded.into_body();
         }
-        self.lent.fetch_add(loaded.record().footprint() as u64, Relaxed);
+        self.in_transit.fetch_add(loaded.record().footprint() as u64, Relaxed);
         self.yield_to(store);
-        Bytes::from_owner(Loan { loaded, lent: self.lent.clone() })
+        Bytes::from_owner(BlockInTransit { loaded, in_transit: self.in_transit.clone() })
     }
 
     /// Gives memory back when the store or the clients have come to hold more of it.
@@ -214,36 +218,36 @@ impl RamTier {
 
     /// While there is room, everything is kept. After that a record must be read twice within one
     /// tier's worth of reads, so a scan neither flushes the tier nor pays for filling it.
-    fn admit(&self, shard: &mut Shard, budget: u64, replica: &Arc<Replica>) -> bool {
-        let (key, weight) = (replica.record.key(), replica.record.footprint() as u64);
+    fn admit(&self, shard: &mut RamShard, budget: u64, cached: &Arc<CachedRecord>) -> bool {
+        let (key, weight) = (cached.record.key(), cached.record.footprint() as u64);
         let Some(wait_for_room) = budget.checked_sub(weight) else { return false };
         let admitted = shard.residents.weight() <= wait_for_room
             || (shard.recent.repeats(spread(&key), weight, budget)
                 && self.shrink(shard, wait_for_room));
         if admitted {
             let before = shard.residents.weight();
-            shard.residents.insert(key, replica.clone(), weight);
+            shard.residents.insert(key, cached.clone(), weight);
             self.used.fetch_add(shard.residents.weight().wrapping_sub(before), Relaxed);
         }
         admitted
     }
 
-    fn shrink(&self, shard: &mut Shard, weight: u64) -> bool {
+    fn shrink(&self, shard: &mut RamShard, weight: u64) -> bool {
         let before = shard.residents.weight();
-        let done = shard.residents.shrink_to(weight, |replica| Arc::strong_count(replica) > 1);
+        let done = shard.residents.shrink_to(weight, |cached| Arc::strong_count(cached) > 1);
         self.used.fetch_sub(before - shard.residents.weight(), Relaxed);
         done
     }
 
     fn budget(&self, store: &Store) -> u64 {
-        self.memory.saturating_sub(store.held_bytes() + self.lent.load(Relaxed))
+        self.memory.saturating_sub(store.held_bytes() + self.in_transit.load(Relaxed))
     }
 
     fn shard_budget(&self, store: &Store) -> u64 {
         self.budget(store) / self.shards.len() as u64
     }
 
-    fn shard(&self, key: &RecordKey) -> &Mutex<Shard> {
+    fn shard(&self, key: &RecordKey) -> &Mutex<RamShard> {
         &self.shards[(((spread(key) >> 32) * self.shards.len() as u64) >> 32) as usize]
     }
 }
@@ -254,12 +258,12 @@ fn spread(key: &RecordKey) -> u64 {
 }
 
 /// The right to read a record for everyone. Dropping it releases the waiters.
-struct Claim<'a> {
-    shard: &'a Mutex<Shard>,
+struct ReadGuard<'a> {
+    shard: &'a Mutex<RamShard>,
     handle: EntryHandle,
 }
 
-impl Drop for Claim<'_> {
+impl Drop for ReadGuard<'_> {
     fn drop(&mut self) {
         self.shard.lock().reads.remove(&self.handle);
     }

@@ -46,9 +46,7 @@ impl CacheWorker {
             return Lookup::hit(first, source);
         }
         // The siblings can be found only while the first variant is kept.
-        if access == Access::Counted {
-            self.count_hit(&first);
-        }
+        self.record_hit(&first, access);
         let selector = select(&Vary::of(&first.head.headers));
         let suits = |head: &Head| head.key == key && head.suits(&select);
         match Box::pin(self.probe(address, &selector, access, suits)).await {

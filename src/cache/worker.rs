@@ -1,6 +1,7 @@
 //! One worker's handle on the cache, with its own layer of parsed heads.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -8,13 +9,13 @@ use bytes::Bytes;
 use http::HeaderMap;
 
 use super::Cache;
-use super::clock::Clock;
+use super::clock::ClockMap;
 use super::head::Head;
 use super::names::{BlockNumber, KeyHasher, ObjectId};
 use super::purges::{PurgeScope, PurgeSequence, PurgeStatus};
-use super::ram::{Loaded, Source};
+use super::ram::{LoadedRecord, Source};
 use crate::rules::{Freshness, Timestamp};
-use crate::store::{EntryHandle, NotDurable, Purge, RecordKey, StoreWorker};
+use crate::store::{EntryHandle, InsertOptions, NotDurable, Purge, RecordKey, StoreWorker};
 
 /// The most that a record gives to a head.
 const LARGEST_HEAD: usize = 128 << 10;
@@ -30,11 +31,19 @@ pub struct ObjectAddress {
     pub id: ObjectId,
 }
 
-/// Whether a read leaves a mark on the cache.
+/// Whether a request changes what the cache keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Counted,
+    /// As `Counted`, and whatever is stored or hit is admitted even to a full cache.
+    Warm,
     ReadOnly,
+}
+
+impl Access {
+    pub fn is_counted(self) -> bool {
+        self != Self::ReadOnly
+    }
 }
 
 /// A stored head, with the body if that fits in its record.
@@ -43,15 +52,15 @@ pub struct StoredObject {
     pub inline: Bytes,
     pub(super) address: ObjectAddress,
     pub(super) handle: EntryHandle,
-    loaded: Loaded,
+    loaded: LoadedRecord,
     /// The verdict of all purges up to a stamp.
-    judged: Cell<(PurgeSequence, PurgeStatus)>,
+    checked: Cell<(PurgeSequence, PurgeStatus)>,
 }
 
 impl StoredObject {
     /// The head's freshness, after any soft purge.
     pub fn freshness(&self, now: Timestamp) -> Freshness {
-        self.judged.get().1.apply(self.head.freshness, now)
+        self.checked.get().1.apply(self.head.freshness, now)
     }
 
     /// Its headers and inline body. They are moved if it was read for this caller alone.
@@ -63,10 +72,12 @@ impl StoredObject {
     }
 }
 
+pub struct BodyPin;
+
 pub struct CacheWorker {
     pub(super) cache: Arc<Cache>,
     pub(super) store: StoreWorker,
-    parsed: RefCell<Clock<ObjectAddress, Rc<StoredObject>>>,
+    parsed: RefCell<ClockMap<ObjectAddress, Rc<StoredObject>>>,
 }
 
 impl CacheWorker {
@@ -89,7 +100,20 @@ impl CacheWorker {
     }
 
     pub fn count_hit(&self, object: &StoredObject) {
-        self.store.touch(object.handle);
+        self.record_hit(object, Access::Counted);
+    }
+
+    pub fn record_hit(&self, object: &StoredObject, access: Access) {
+        self.touch(object.handle, access);
+    }
+
+    fn touch(&self, handle: EntryHandle, access: Access) {
+        if access.is_counted() {
+            self.store.touch(handle);
+        }
+        if access == Access::Warm {
+            self.store.promote(handle);
+        }
     }
 
     /// The head at `address`, unless a purge of `object` covers it.
@@ -101,16 +125,16 @@ impl CacheWorker {
     ) -> Option<(Rc<StoredObject>, Source)> {
         let parsed = self.parsed.borrow_mut().get(&address).cloned();
         let (found, source) = match parsed
-            .filter(|found| self.store.holds(found.handle) && !found.loaded.is_disowned())
+            .filter(|found| self.store.holds(found.handle) && !found.loaded.is_invalidated())
         {
             Some(found) => (found, Source::Ram),
             None => self.load_head(address, access).await?,
         };
         let latest = self.purge_sequence();
-        if found.judged.get().0 != latest {
-            found.judged.set((latest, self.purge_status(object, &found.head)));
+        if found.checked.get().0 != latest {
+            found.checked.set((latest, self.purge_status(object, &found.head)));
         }
-        if found.judged.get().1 == PurgeStatus::Purged {
+        if found.checked.get().1 == PurgeStatus::Purged {
             self.forget(&found);
             return None;
         }
@@ -132,9 +156,9 @@ impl CacheWorker {
         }
         let (source, resident) = (loaded.source, loaded.resident);
         let weight = loaded.record().footprint() as u64;
-        let judged = Cell::new((head.purge_sequence, PurgeStatus::Unaffected));
+        let checked = Cell::new((head.purge_sequence, PurgeStatus::Unaffected));
         let (head, inline) = (Arc::new(head), loaded.clone().into_body());
-        let object = Rc::new(StoredObject { head, inline, address, handle, loaded, judged });
+        let object = Rc::new(StoredObject { head, inline, address, handle, loaded, checked });
 
         let (mut parsed, budget) = (self.parsed.borrow_mut(), self.cache.worker_memory);
         let weight = weight.max(budget / MOST_PARSED_HEADS);
@@ -144,9 +168,14 @@ impl CacheWorker {
         Some((object, source))
     }
 
-    async fn load(&self, key: &RecordKey, handle: EntryHandle, access: Access) -> Option<Loaded> {
+    async fn load(
+        &self,
+        key: &RecordKey,
+        handle: EntryHandle,
+        access: Access,
+    ) -> Option<LoadedRecord> {
         let store = (&*self.cache.store, &self.store);
-        self.cache.ram.load(store, key, handle, access == Access::Counted).await
+        self.cache.ram.load(store, key, handle, access.is_counted()).await
     }
 
     /// Drops a head, unless another has taken its place.
@@ -165,12 +194,45 @@ impl CacheWorker {
         head: &Head,
         inline: &[Bytes],
     ) {
+        self.insert_head(address, object, head, inline, Access::Counted);
+    }
+
+    /// Replaces the head of `stale`, whose body the origin has confirmed.
+    pub fn renew_head(
+        &self,
+        address: ObjectAddress,
+        object: ObjectId,
+        head: &Head,
+        stale: &StoredObject,
+        access: Access,
+    ) {
+        self.insert_head(address, object, head, std::slice::from_ref(&stale.inline), access);
+    }
+
+    /// Keeps the blocks of this version for as long as the result lives.
+    pub fn pin_body(&self, _partition: usize, _head: &Head) -> BodyPin {
+        BodyPin
+    }
+
+    pub fn insert_head(
+        &self,
+        address: ObjectAddress,
+        object: ObjectId,
+        head: &Head,
+        inline: &[Bytes],
+        access: Access,
+    ) {
+        let options = InsertOptions {
+            object_bytes: head.length.filter(|_| head.has_body).unwrap_or(0),
+            has_dependents: head.has_body && !head.is_inline(),
+            is_forced: access == Access::Warm,
+        };
         let encoded = head.encode();
         if encoded.len() <= LARGEST_HEAD {
             let record = self.store.record(address.id.head(), inline, &encoded);
-            self.cache.ram.disown(&address.id.head());
+            self.cache.ram.invalidate(&address.id.head());
             self.cache.purges.unless_purged(object, head, || {
-                self.store.insert(address.partition, record);
+                self.store.insert(address.partition, record, options);
             });
             self.cache.ram.yield_to(&self.cache.store);
         }
@@ -198,17 +260,47 @@ impl CacheWorker {
         let key = head.block(number);
         let handle = self.store.find(partition, &key)?;
         let loaded = self.load(&key, handle, access).await?;
-        if access == Access::Counted {
-            self.store.touch(handle);
-        }
+        self.touch(handle, access);
         let source = loaded.source;
-        Some((self.cache.ram.lend(loaded, &self.cache.store), source))
+        Some((self.cache.ram.in_transit(loaded, &self.cache.store), source))
+    }
+
+    /// The bytes `within` a block.
+    pub async fn block_range(
+        &self,
+        partition: usize,
+        head: &Head,
+        number: BlockNumber,
+        within: Range<usize>,
+        access: Access,
+    ) -> Option<(Bytes, Source)> {
+        let (body, source) = self.block(partition, head, number, access).await?;
+        let end = within.end.min(body.len());
+        (within.start < end).then(|| (body.slice(within.start..end), source))
     }
 
     pub fn store_block(&self, partition: usize, head: &Head, number: BlockNumber, body: &[Bytes]) {
-        if !self.has_block(partition, head, number) {
-            self.store.insert(partition, self.store.record(head.block(number), body, &[]));
-            self.cache.ram.yield_to(&self.cache.store);
+        self.insert_block(partition, head, number, body, Access::Counted);
+    }
+
+    pub fn insert_block(
+        &self,
+        partition: usize,
+        head: &Head,
+        number: BlockNumber,
+        body: &[Bytes],
+        access: Access,
+    ) {
+        let (key, is_forced) = (head.block(number), access == Access::Warm);
+        match self.store.find(partition, &key) {
+            Some(handle) if is_forced => self.store.promote(handle),
+            Some(_) => {}
+            None => {
+                let object_bytes = head.length.unwrap_or(number.next().start());
+                let options = InsertOptions { object_bytes, has_dependents: false, is_forced };
+                self.store.insert(partition, self.store.record(key, body, &[]), options);
+                self.cache.ram.yield_to(&self.cache.store);
+            }
         }
     }
 

@@ -4,24 +4,24 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{Outcome, output};
+use super::output::{self, CommandResult};
 use crate::config::Config;
 use crate::store::Store;
-use crate::store::bench::{Hotspot, Recording};
+use crate::store::bench::{HitRecording, Hotspot};
 use crate::telemetry::Metrics;
 
 /// Measure the store, on a cache that is empty and can be thrown away
 #[derive(clap::Args)]
-pub struct Arguments {
+pub struct BenchArgs {
     /// The YAML settings
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
     #[command(subcommand)]
-    task: Task,
+    task: BenchTask,
 }
 
 #[derive(clap::Subcommand)]
-enum Task {
+enum BenchTask {
     /// Fill the index with entries of `average_entry_size`, writing no records
     Stock,
     /// Look up keys, 80 % of the time one of a hot 20 %, on a thread for each worker
@@ -37,16 +37,16 @@ enum Task {
     },
 }
 
-pub fn run(arguments: Arguments) -> Outcome {
+pub fn run(arguments: BenchArgs) -> CommandResult {
     let config = Config::load(&arguments.config)?;
     let store = open_empty(&config)?;
     let figures = match arguments.task {
-        Task::Stock => {
+        BenchTask::Stock => {
             store.stock(config.storage.average_entry_size);
             serde_json::json!({ "entries": store.entries() })
         }
-        Task::Hotspot { keys, look_ups, lock_each } => {
-            let recording = if lock_each { Recording::LockEach } else { Recording::Batched };
+        BenchTask::Hotspot { keys, look_ups, lock_each } => {
+            let recording = if lock_each { HitRecording::LockEach } else { HitRecording::Batched };
             let load = Hotspot { keys, look_ups, threads: config.workers as u64, recording };
             store.replay(load)?;
             let (tally, total) = (store.replay(load)?, look_ups as f64 * load.threads as f64);

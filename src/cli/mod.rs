@@ -48,7 +48,7 @@ enum Command {
     Simulate(simulate::SimulateArgs),
     Completions(completions::CompletionsArgs),
     #[command(hide = true)]
-    Bench(bench::Arguments),
+    Bench(bench::BenchArgs),
 }
 
 /// Runs the command that the process's arguments name.

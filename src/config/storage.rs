@@ -147,7 +147,7 @@ fn device_list(field: &Field) -> Checked<Vec<Device>> {
     let (mut devices, mut seen) = (Vec::new(), Vec::new());
     for item in &items {
         let device = device(item)?;
-        let identity = Identity::of(&device.path);
+        let identity = DeviceIdentity::of(&device.path);
         if let Some((_, line)) = seen.iter().find(|(other, _)| *other == identity) {
             let path = device.path.display();
             return Err(item.fault(format!("{path} is the same device as the one on line {line}")));
@@ -184,13 +184,13 @@ fn device(field: &Field) -> Checked<Device> {
 
 /// What two spellings of one device have in common, through links and `..`.
 #[derive(PartialEq)]
-enum Identity {
+enum DeviceIdentity {
     Raw(u64),
     File { file_system: u64, inode: u64 },
     NotYetMade(PathBuf),
 }
 
-impl Identity {
+impl DeviceIdentity {
     fn of(path: &Path) -> Self {
         match fs::metadata(path) {
             Ok(found) if found.file_type().is_block_device() => Self::Raw(found.rdev()),

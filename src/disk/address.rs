@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-pub use crate::buffer::PAGE_SIZE;
+use crate::buffer::PAGE_SIZE;
 
 /// A device's place among those in use, counted from zero in the order of their identities. So it
 /// survives renaming and reordering, but not a change to the set.
@@ -38,12 +38,12 @@ impl Page {
 
 /// Adjacent pages that hold a record, or a part of one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Run {
+pub struct PageRun {
     pub start: Page,
     pub pages: u8,
 }
 
-impl Run {
+impl PageRun {
     /// The width of `pages`: enough for the largest record.
     pub const PAGES_BITS: u32 = 7;
 
@@ -61,4 +61,4 @@ impl Run {
 }
 
 /// All of one record's runs, ordered by page.
-pub type Runs = SmallVec<[Run; 2]>;
+pub type PageRuns = SmallVec<[PageRun; 2]>;

@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use super::{Page, Run, Runs};
+use super::address::{Page, PageRun, PageRuns};
 use crate::buffer::{FreeMap, LONGEST_RUN};
 
 /// Each run costs a read of its own, so runs average at least this many pages.
@@ -43,7 +43,7 @@ impl Allocator {
 
     /// Marks a stored record's runs as used. Changes nothing and returns false if any of them lies
     /// outside the data area or overlaps a page in use.
-    pub fn claim(&mut self, runs: &[Run]) -> bool {
+    pub fn claim(&mut self, runs: &[PageRun]) -> bool {
         for (claimed, &run) in runs.iter().enumerate() {
             let Some(span) = self.span(run).filter(|span| self.map.is_free(span.clone())) else {
                 self.free(&runs[..claimed]);
@@ -55,15 +55,15 @@ impl Allocator {
     }
 
     /// Space for a record, in at most [`Self::most_runs`] runs. `None` means: evict, then ask again.
-    pub fn allocate(&mut self, pages: usize) -> Option<Runs> {
+    pub fn allocate(&mut self, pages: usize) -> Option<PageRuns> {
         let mut wanted = pages as u64;
         if !(1..=LONGEST_RUN.min(self.map.free())).contains(&wanted) {
             return None;
         }
         if self.map.is_free(self.cursor..self.cursor + wanted) {
-            return Some(Runs::from_slice(&[self.take(self.cursor, wanted)]));
+            return Some(PageRuns::from_slice(&[self.take(self.cursor, wanted)]));
         }
-        let mut runs = Runs::new();
+        let mut runs = PageRuns::new();
         while wanted > 0 {
             let length = self.map.longest_hole().min(wanted);
             let runs_left = (Self::most_runs(pages) - runs.len()) as u64;
@@ -80,7 +80,7 @@ impl Allocator {
     }
 
     /// Gives runs back. One that is not wholly in use is ignored, as the index may be damaged.
-    pub fn free(&mut self, runs: &[Run]) {
+    pub fn free(&mut self, runs: &[PageRun]) {
         for &run in runs {
             if let Some(span) = self.span(run).filter(|span| self.map.is_used(span.clone())) {
                 self.map.give(span);
@@ -88,13 +88,13 @@ impl Allocator {
         }
     }
 
-    fn take(&mut self, start: u64, pages: u64) -> Run {
+    fn take(&mut self, start: u64, pages: u64) -> PageRun {
         self.cursor = start + pages;
         self.map.take(start..self.cursor);
-        Run { start: self.area.start.plus(start), pages: pages as u8 }
+        PageRun { start: self.area.start.plus(start), pages: pages as u8 }
     }
 
-    fn span(&self, run: Run) -> Option<Range<u64>> {
+    fn span(&self, run: PageRun) -> Option<Range<u64>> {
         let first = self.area.start.0;
         run.is_within(&self.area).then(|| run.start.0 - first..run.end().0 - first)
     }

@@ -4,26 +4,25 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::checksum::Seed;
-use super::engine::Drivers;
-use super::{Device, DeviceNumber, Engine, Journal, Record, RecordKey};
-use crate::buffer::Pool;
+use super::address::DeviceNumber;
+use super::device::CacheDevice;
+use super::engine::{Engine, EngineFactory};
+use super::format::{Record, RecordKey};
+use super::journal::Journal;
 
-pub struct Array {
-    pub(super) devices: Vec<Arc<Device>>,
+pub struct DeviceArray {
+    pub(super) devices: Vec<Arc<CacheDevice>>,
     pub(super) journal: Journal,
-    pub(super) drivers: Drivers,
-    pub(super) pool: Pool,
-    pub(super) seed: Seed,
+    pub(super) engines: Arc<EngineFactory>,
 }
 
-impl Array {
+impl DeviceArray {
     /// In the order of their numbers. There may be none.
-    pub fn devices(&self) -> &[Arc<Device>] {
+    pub fn devices(&self) -> &[Arc<CacheDevice>] {
         &self.devices
     }
 
-    pub fn device(&self, number: DeviceNumber) -> Option<&Arc<Device>> {
+    pub fn device(&self, number: DeviceNumber) -> Option<&Arc<CacheDevice>> {
         self.devices.get(number.index())
     }
 
@@ -33,12 +32,12 @@ impl Array {
 
     /// Makes a record, at the cost of one copy and the checksum.
     pub fn record(&self, key: RecordKey, body: &[Bytes], head: &[u8]) -> Record {
-        Record::build(|pages| self.pool.take(pages), self.seed, key, body, head)
+        Record::build(|pages| self.engines.pool.take(pages), self.engines.seed, key, body, head)
     }
 
     /// This worker's engine. Call it inside a `LocalSet`, on a runtime with I/O and time enabled.
-    pub fn engine(self: &Arc<Self>) -> Engine {
-        Engine::new(self.clone())
+    pub fn engine(&self) -> Engine {
+        Engine::new(self.engines.clone())
     }
 
     /// Blocks until the journal is written, then refuses all writing and unlocks the devices. Reads
@@ -49,7 +48,7 @@ impl Array {
     }
 }
 
-impl Drop for Array {
+impl Drop for DeviceArray {
     /// An idle I/O thread may hold a medium a little longer, and must not hold its lock.
     fn drop(&mut self) {
         self.release();

@@ -8,23 +8,23 @@
 //! previous one whole. Chunks have fixed places and their own checksums, and no item spans two, so
 //! damage costs only the items of the chunks that it touches.
 
-use std::io;
-use std::mem;
 use std::ops::Range;
+use std::{io, mem};
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::checksum::Seed;
-use super::deadline::{Call, Patience};
+use super::address::Page;
+use super::device::CacheDevice;
+use super::format::{CHUNK_PAGES, ChecksumSeed, DeviceLayout, JournalSequence};
 use super::medium::Medium;
-use super::survey::Member;
-use super::{Device, Layout, Mark, PAGE_SIZE, Page};
-use crate::buffer::Buffer;
+use super::probe::ProbedDevice;
+use super::timeout::{BlockingCall, IoTimeouts};
+use crate::buffer::{Buffer, PAGE_SIZE};
 
 const MAGIC: [u8; 4] = *b"tnrC";
 const HEADER_PAGES: usize = 2;
-const CHUNK_PAGES: usize = 16;
+
 const CHUNK_SIZE: usize = CHUNK_PAGES * PAGE_SIZE;
 /// A chunk opens with its checksum and the length of its items.
 const CHUNK_HEADER_SIZE: usize = 8;
@@ -34,14 +34,9 @@ const WRITE_CHUNKS: usize = 8;
 /// Chunks in one read: 4 MiB, which is near a drive's full speed with one read at a time.
 const READ_CHUNKS: u64 = 64;
 
-/// The size of an area for this many bytes of items.
-pub fn area_pages(bytes: u64) -> u64 {
-    HEADER_PAGES as u64 + bytes.div_ceil(CheckpointWriter::MAX_ITEM as u64) * CHUNK_PAGES as u64
-}
-
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Header {
+struct CheckpointHeader {
     checksum: U32,
     magic: [u8; 4],
     generation: U64,
@@ -54,19 +49,23 @@ struct Header {
 
 /// A checkpoint's place and identity.
 #[derive(Clone, Copy)]
-struct Area {
+struct CheckpointArea {
     number: u64,
-    layout: Layout,
-    seed: Seed,
-    header: Header,
+    layout: DeviceLayout,
+    seed: ChecksumSeed,
+    header: CheckpointHeader,
 }
 
-impl Area {
-    fn newest(medium: &(dyn Medium + 'static), layout: Layout, seed: Seed) -> Option<Self> {
+impl CheckpointArea {
+    fn newest(
+        medium: &(dyn Medium + 'static),
+        layout: DeviceLayout,
+        seed: ChecksumSeed,
+    ) -> Option<Self> {
         let read = |number| {
-            let pages = medium.salvage(layout.checkpoint_area(number).start, HEADER_PAGES, 1);
+            let pages = medium.read_or_zero(layout.checkpoint_area(number).start, HEADER_PAGES, 1);
             let page = pages.chunks(PAGE_SIZE).find(|page| seed.verifies(page))?;
-            let (header, _) = Header::read_from_prefix(page).ok()?;
+            let (header, _) = CheckpointHeader::read_from_prefix(page).ok()?;
             let area = Self { number, layout, seed, header };
             let ours = header.magic == MAGIC && header.device_size.get() == layout.size();
             (ours && header.chunks.get() <= area.capacity()).then_some(area)
@@ -87,7 +86,7 @@ impl Area {
         self.pages().start.plus(HEADER_PAGES as u64 + chunk * CHUNK_PAGES as u64)
     }
 
-    fn chunk_seed(&self, chunk: u64) -> Seed {
+    fn chunk_seed(&self, chunk: u64) -> ChecksumSeed {
         self.seed.then(self.header.nonce.as_bytes()).then(&chunk.to_le_bytes())
     }
 }
@@ -95,8 +94,8 @@ impl Area {
 /// Writes a checkpoint, blocking as it goes. A failure retires the device; dropping the writer
 /// leaves the previous checkpoint in force.
 pub struct CheckpointWriter<'a> {
-    device: &'a Device,
-    area: Area,
+    device: &'a CacheDevice,
+    area: CheckpointArea,
     capacity: u64,
     /// The chunks from number `written` on; the one numbered `sealed` is being filled.
     batch: Buffer,
@@ -108,11 +107,11 @@ pub struct CheckpointWriter<'a> {
 impl<'a> CheckpointWriter<'a> {
     pub const MAX_ITEM: usize = CHUNK_SIZE - CHUNK_HEADER_SIZE;
 
-    pub(super) fn new(device: &'a Device, mark: Mark) -> io::Result<Self> {
+    pub(super) fn new(device: &'a CacheDevice, mark: JournalSequence) -> io::Result<Self> {
         device.check_writable()?;
         let (layout, seed) = (device.layout, device.seed);
-        let last = device.call(move |medium| Area::newest(medium, layout, seed))?;
-        let header = Header {
+        let last = device.call(move |medium| CheckpointArea::newest(medium, layout, seed))?;
+        let header = CheckpointHeader {
             checksum: U32::ZERO,
             magic: MAGIC,
             generation: last.map_or(1, |last| last.header.generation.get().wrapping_add(1)).into(),
@@ -121,7 +120,8 @@ impl<'a> CheckpointWriter<'a> {
             chunks: U64::ZERO,
             device_size: layout.size().into(),
         };
-        let area = Area { number: last.map_or(0, |last| 1 - last.number), layout, seed, header };
+        let area =
+            CheckpointArea { number: last.map_or(0, |last| 1 - last.number), layout, seed, header };
         let batch = Buffer::zeroed(WRITE_CHUNKS * CHUNK_PAGES);
         let capacity = area.capacity();
         Ok(Self { device, area, capacity, batch, written: 0, sealed: 0, filled: 0 })
@@ -152,7 +152,7 @@ impl<'a> CheckpointWriter<'a> {
         self.area.header.chunks = self.sealed.into();
         let mut pages = Buffer::zeroed(HEADER_PAGES);
         for page in pages.chunks_mut(PAGE_SIZE) {
-            page[..size_of::<Header>()].copy_from_slice(self.area.header.as_bytes());
+            page[..size_of::<CheckpointHeader>()].copy_from_slice(self.area.header.as_bytes());
             self.area.seed.sign(page);
         }
         let first = self.area.pages().start;
@@ -188,7 +188,7 @@ impl<'a> CheckpointWriter<'a> {
         write: impl FnOnce(&(dyn Medium + 'static)) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
         self.device.check_writable()?;
-        self.device.call(write)?.inspect_err(|cause| self.device.health.retire(cause))?;
+        self.device.call(write)?.inspect_err(|cause| self.device.health.fail(cause))?;
         self.device.health.written_bytes.add(bytes as u64);
         Ok(())
     }
@@ -196,30 +196,35 @@ impl<'a> CheckpointWriter<'a> {
 
 /// Reads a checkpoint, blocking as it goes, one batch ahead of its caller.
 pub struct CheckpointReader<'a> {
-    member: &'a Member,
-    area: Area,
-    patience: Patience,
+    probed: &'a ProbedDevice,
+    area: CheckpointArea,
+    timeouts: IoTimeouts,
     /// The batch that holds the chunk before `next`.
     batch: Buffer,
-    ahead: Option<Call<Buffer>>,
+    ahead: Option<BlockingCall<Buffer>>,
     next: u64,
 }
 
 impl<'a> CheckpointReader<'a> {
-    pub(super) fn newest(member: &'a Member, oldest: Mark, patience: Patience) -> Option<Self> {
-        let (medium, superblock) = (member.medium.clone(), member.superblock);
-        let call =
-            Call::start(move || Area::newest(&*medium, superblock.layout, superblock.seed()));
-        let area = call.finish(patience.device).inspect_err(|cause| member.health.retire(cause));
-        let area = area.ok()?.filter(|area| Mark(area.header.mark.get()) >= oldest)?;
+    pub(super) fn newest(
+        probed: &'a ProbedDevice,
+        oldest: JournalSequence,
+        timeouts: IoTimeouts,
+    ) -> Option<Self> {
+        let (medium, superblock) = (probed.medium.clone(), probed.superblock);
+        let call = BlockingCall::start(move || {
+            CheckpointArea::newest(&*medium, superblock.layout, superblock.seed())
+        });
+        let area = call.finish(timeouts.device).inspect_err(|cause| probed.health.fail(cause));
+        let area = area.ok()?.filter(|area| JournalSequence(area.header.mark.get()) >= oldest)?;
         let batch = Buffer::zeroed(0);
-        let mut reader = Self { member, area, patience, batch, ahead: None, next: 0 };
+        let mut reader = Self { probed, area, timeouts, batch, ahead: None, next: 0 };
         reader.read_ahead(0);
         Some(reader)
     }
 
-    pub(super) fn mark(&self) -> Mark {
-        Mark(self.area.header.mark.get())
+    pub(super) fn mark(&self) -> JournalSequence {
+        JournalSequence(self.area.header.mark.get())
     }
 
     /// The next undamaged chunk: whole items, end to end, in the order they were pushed.
@@ -227,8 +232,8 @@ impl<'a> CheckpointReader<'a> {
         while self.next < self.area.header.chunks.get() {
             let chunk = self.next;
             if chunk.is_multiple_of(READ_CHUNKS) {
-                let batch = self.ahead.take()?.finish(self.patience.device);
-                self.batch = batch.inspect_err(|cause| self.member.health.retire(cause)).ok()?;
+                let batch = self.ahead.take()?.finish(self.timeouts.device);
+                self.batch = batch.inspect_err(|cause| self.probed.health.fail(cause)).ok()?;
                 self.read_ahead(chunk + READ_CHUNKS);
             }
             self.next += 1;
@@ -238,7 +243,7 @@ impl<'a> CheckpointReader<'a> {
                 self.area.chunk_seed(chunk),
             ) {
                 Some(length) => return Some(&self.batch[start + CHUNK_HEADER_SIZE..][..length]),
-                None => self.member.health.checksum_failures.inc(),
+                None => self.probed.health.checksum_failures.inc(),
             }
         }
         None
@@ -246,15 +251,22 @@ impl<'a> CheckpointReader<'a> {
 
     fn read_ahead(&mut self, chunk: u64) {
         let chunks = self.area.header.chunks.get().saturating_sub(chunk).min(READ_CHUNKS) as usize;
-        let (medium, first) = (self.member.medium.clone(), self.area.chunk_page(chunk));
-        let read = move || medium.salvage(first, chunks * CHUNK_PAGES, CHUNK_PAGES);
-        self.ahead = (chunks > 0).then(|| Call::start(read));
+        let (medium, first) = (self.probed.medium.clone(), self.area.chunk_page(chunk));
+        let read = move || medium.read_or_zero(first, chunks * CHUNK_PAGES, CHUNK_PAGES);
+        self.ahead = (chunks > 0).then(|| BlockingCall::start(read));
     }
 }
 
-fn verified_length(chunk: &[u8], seed: Seed) -> Option<usize> {
+fn verified_length(chunk: &[u8], seed: ChecksumSeed) -> Option<usize> {
     let length = u32::from_le_bytes(*chunk.get(4..)?.first_chunk()?) as usize;
     seed.verifies(chunk.get(..length.checked_add(CHUNK_HEADER_SIZE)?)?).then_some(length)
+}
+
+impl CacheDevice {
+    /// Begins a checkpoint, which covers the purges up to `mark`. One at a time on each device.
+    pub fn checkpoint(&self, mark: JournalSequence) -> io::Result<CheckpointWriter<'_>> {
+        CheckpointWriter::new(self, mark)
+    }
 }
 
 #[cfg(any(test, fuzzing))]

@@ -11,14 +11,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::checksum::Seed;
-use super::deadline::{Call, Patience};
-use super::engine::{Placement, Transfer};
-use super::governor::{Allowance, Governor, Sample};
-use super::health::{Direction, Health};
+use super::address::{DeviceNumber, Page};
+use super::format::{ChecksumSeed, DeviceLayout, Superblock};
+use super::health::{DeviceHealth, IoDirection};
 use super::medium::Medium;
-use super::superblock::Superblock;
-use super::{CheckpointWriter, DeviceNumber, Layout, Mark, Page};
+use super::throttle::{LatencySample, WriteAllowance, WriteThrottle};
+use super::timeout::{BlockingCall, IoTimeouts};
 use crate::config::Storage;
 
 /// How often a writer that is held up looks whether the device has recovered or been retired.
@@ -28,22 +26,22 @@ const RECHECK: Duration = Duration::from_millis(100);
 /// the store's write queues. So devices that hang leave room for the records of one that does not.
 const IN_FLIGHT_SHARE: u64 = 16;
 
-pub struct Device {
+pub struct CacheDevice {
     number: DeviceNumber,
-    pub(super) layout: Layout,
-    pub(super) seed: Seed,
+    pub(super) layout: DeviceLayout,
+    pub(super) seed: ChecksumSeed,
     pub(super) medium: Arc<dyn Medium>,
-    pub(super) health: Health,
-    pub(super) patience: Patience,
+    pub(super) health: DeviceHealth,
+    pub(super) timeouts: IoTimeouts,
     data: Range<Page>,
     released: AtomicBool,
     /// Boxed, to keep what writers change off the cache lines that every read loads.
-    pace: Box<Pace>,
+    pacing: Box<WritePacing>,
 }
 
 #[repr(align(128))]
-struct Pace {
-    governor: Mutex<Governor>,
+struct WritePacing {
+    throttle: Mutex<WriteThrottle>,
     in_flight: AtomicU64,
     most_in_flight: u64,
     /// When a write last ended, or began with no other in flight.
@@ -51,18 +49,18 @@ struct Pace {
     write_ended: Notify,
 }
 
-impl Device {
+impl CacheDevice {
     pub(super) fn new(
         number: DeviceNumber,
         superblock: &Superblock,
         medium: Arc<dyn Medium>,
-        health: Health,
+        health: DeviceHealth,
         storage: &Storage,
-        patience: Patience,
+        timeouts: IoTimeouts,
     ) -> Self {
         let (now, others) = (Instant::now(), storage.devices.len().saturating_sub(1) as u64);
-        let pace = Pace {
-            governor: Mutex::new(Governor::new(storage.write_budget, now)),
+        let pacing = WritePacing {
+            throttle: Mutex::new(WriteThrottle::new(storage.write_budget, now)),
             in_flight: 0.into(),
             most_in_flight: (storage.memory / IN_FLIGHT_SHARE)
                 .checked_div(others)
@@ -76,10 +74,10 @@ impl Device {
             seed: superblock.seed(),
             medium,
             health,
-            patience,
+            timeouts,
             data: superblock.layout.data(),
             released: AtomicBool::new(false),
-            pace: Box::new(pace),
+            pacing: Box::new(pacing),
         }
     }
 
@@ -105,7 +103,7 @@ impl Device {
     /// Whether a read is overdue, or its writes have stood still for as long. New records are better
     /// off elsewhere.
     pub fn is_stalled(&self) -> bool {
-        let stands_still = || self.pace.last_progress.lock().elapsed() > self.patience.read;
+        let stands_still = || self.pacing.last_progress.lock().elapsed() > self.timeouts.read;
         !self.is_responsive() || self.is_being_written() && stands_still()
     }
 
@@ -118,35 +116,20 @@ impl Device {
     /// that. `None` means never: the device is retired or released.
     pub async fn write_room(&self) -> Option<u64> {
         loop {
-            let write_ended = pin!(self.pace.write_ended.notified());
+            let write_ended = pin!(self.pacing.write_ended.notified());
             self.check_writable().ok()?;
-            let in_flight = self.pace.in_flight.load(Relaxed);
-            let allowance = self.pace.governor.lock().allowance(in_flight, Instant::now());
-            let share = self.pace.most_in_flight.saturating_sub(in_flight);
+            let in_flight = self.pacing.in_flight.load(Relaxed);
+            let allowance = self.pacing.throttle.lock().allowance(in_flight, Instant::now());
+            let share = self.pacing.most_in_flight.saturating_sub(in_flight);
             let wait = match allowance {
-                Allowance::Bytes(bytes) if share > 0 && self.is_responsive() => {
+                WriteAllowance::Bytes(bytes) if share > 0 && self.is_responsive() => {
                     return Some(bytes.min(share));
                 }
-                Allowance::After(wait) => wait.min(RECHECK),
+                WriteAllowance::After(wait) => wait.min(RECHECK),
                 _ => RECHECK,
             };
             _ = tokio::time::timeout(wait, write_ended).await;
         }
-    }
-
-    /// Writes records without an engine and without pacing, for a thread that is not a worker.
-    pub fn write_blocking(&self, placements: &[Placement]) -> io::Result<()> {
-        self.check_writable()?;
-        let mut transfer = Transfer::write(self, placements)?;
-        let bytes = transfer.bytes();
-        let result = self.call(move |medium| transfer.perform(medium))?;
-        self.account(Direction::Write, bytes, &result);
-        result
-    }
-
-    /// Begins a checkpoint, which covers the purges up to `mark`. One at a time on each device.
-    pub fn checkpoint(&self, mark: Mark) -> io::Result<CheckpointWriter<'_>> {
-        CheckpointWriter::new(self, mark)
     }
 
     pub(super) fn check_writable(&self) -> io::Result<()> {
@@ -168,40 +151,40 @@ impl Device {
         call: impl FnOnce(&(dyn Medium + 'static)) -> T + Send + 'static,
     ) -> io::Result<T> {
         let medium = self.medium.clone();
-        let result = Call::start(move || call(&*medium)).finish(self.patience.device);
-        result.inspect_err(|cause| self.health.retire(cause))
+        let result = BlockingCall::start(move || call(&*medium)).finish(self.timeouts.device);
+        result.inspect_err(|cause| self.health.fail(cause))
     }
 
-    pub(super) fn account(&self, direction: Direction, bytes: u64, result: &io::Result<()>) {
+    pub(super) fn account(&self, direction: IoDirection, bytes: u64, result: &io::Result<()>) {
         if let Err(cause) = result {
-            return self.health.failed(direction, cause);
+            return self.health.transfer_failed(direction, cause);
         }
-        self.health.succeeded(direction);
+        self.health.transfer_succeeded(direction);
         match direction {
-            Direction::Read => self.health.read_bytes.add(bytes),
-            Direction::Write => self.health.written_bytes.add(bytes),
+            IoDirection::Read => self.health.read_bytes.add(bytes),
+            IoDirection::Write => self.health.written_bytes.add(bytes),
         }
     }
 
     pub(super) fn is_being_written(&self) -> bool {
-        self.pace.in_flight.load(Relaxed) > 0
+        self.pacing.in_flight.load(Relaxed) > 0
     }
 
     pub(super) fn write_began(&self, bytes: u64, now: Instant) {
         if !self.is_being_written() {
-            *self.pace.last_progress.lock() = now;
+            *self.pacing.last_progress.lock() = now;
         }
-        self.pace.in_flight.fetch_add(bytes, Relaxed);
-        self.pace.governor.lock().charge(bytes, now);
+        self.pacing.in_flight.fetch_add(bytes, Relaxed);
+        self.pacing.throttle.lock().charge(bytes, now);
     }
 
     pub(super) fn write_ended(&self, bytes: u64) {
-        *self.pace.last_progress.lock() = Instant::now();
-        self.pace.in_flight.fetch_sub(bytes, Relaxed);
-        self.pace.write_ended.notify_waiters();
+        *self.pacing.last_progress.lock() = Instant::now();
+        self.pacing.in_flight.fetch_sub(bytes, Relaxed);
+        self.pacing.write_ended.notify_waiters();
     }
 
-    pub(super) fn observe(&self, sample: Sample, now: Instant) {
-        self.pace.governor.lock().observe(sample, now);
+    pub(super) fn observe(&self, sample: LatencySample, now: Instant) {
+        self.pacing.throttle.lock().observe(sample, now);
     }
 }

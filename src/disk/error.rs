@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 
-use super::superblock::FORMAT_VERSION;
-use super::{DeviceNumber, Layout};
+use super::address::DeviceNumber;
+use super::format::{DeviceLayout, FORMAT_VERSION};
 
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {
@@ -32,7 +32,7 @@ pub enum DiskError {
     TooSmall { path: PathBuf, size: u64, capacity: u64 },
     #[error(
         "{path} is given a size of {}; a device takes from {} to {}",
-        ByteSize(*size), ByteSize(Layout::MIN_SIZE), ByteSize(Layout::MAX_SIZE)
+        ByteSize(*size), ByteSize(DeviceLayout::MIN_SIZE), ByteSize(DeviceLayout::MAX_SIZE)
     )]
     Size { path: PathBuf, size: u64 },
     #[error("{0} devices are listed; the most is {most}", most = 1 << DeviceNumber::BITS)]
@@ -49,20 +49,20 @@ pub enum DiskError {
 
 /// Why one device cannot be used.
 #[derive(Debug)]
-pub enum Unusable {
+pub enum DeviceProblem {
     /// A mistake for the operator to mend: the process does not start.
     Refused(DiskError),
     /// Missing or broken: the process starts without it.
     Dead(io::Error),
 }
 
-impl From<DiskError> for Unusable {
+impl From<DiskError> for DeviceProblem {
     fn from(error: DiskError) -> Self {
         Self::Refused(error)
     }
 }
 
-impl From<io::Error> for Unusable {
+impl From<io::Error> for DeviceProblem {
     fn from(error: io::Error) -> Self {
         Self::Dead(error)
     }

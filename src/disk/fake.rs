@@ -11,10 +11,12 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::deadline::Patience;
+use super::error::DiskError;
 use super::medium::{Descriptor, Medium};
-use super::survey::Candidate;
-use super::{DiskError, Opening, PAGE_SIZE};
+use super::probe::DeviceCandidate;
+use super::startup::LockedDevices;
+use super::timeout::IoTimeouts;
+use crate::buffer::PAGE_SIZE;
 use crate::config::{self, Io, Storage};
 use crate::telemetry::Metrics;
 
@@ -38,18 +40,18 @@ pub struct Faults {
 }
 
 #[derive(Clone)]
-pub struct FakeDisk(Arc<Shared>);
+pub struct FakeDisk(Arc<FakeShared>);
 
-struct Shared {
-    state: Mutex<State>,
+struct FakeShared {
+    state: Mutex<FakeState>,
     resumed: Condvar,
 }
 
-struct State {
+struct FakeState {
     random: fastrand::Rng,
     size: u64,
-    visible: Image,
-    durable: Image,
+    visible: DiskImage,
+    durable: DiskImage,
     unsynced: Vec<(u64, Vec<u8>)>,
     faults: Faults,
     failure: Option<i32>,
@@ -62,9 +64,9 @@ struct State {
 
 /// Sparse, so that a large disk costs only what is written to it.
 #[derive(Default)]
-struct Image(HashMap<u64, Vec<u8>>);
+struct DiskImage(HashMap<u64, Vec<u8>>);
 
-impl Image {
+impl DiskImage {
     fn read(&self, buffer: &mut [u8], offset: u64) {
         for (piece, page) in buffer.chunks_mut(PAGE_SIZE).zip(offset / PAGE_SIZE as u64..) {
             piece.copy_from_slice(
@@ -85,7 +87,7 @@ impl Image {
     }
 }
 
-impl State {
+impl FakeState {
     fn happens(&mut self, chance: f64) -> bool {
         self.random.f64() < chance
     }
@@ -94,15 +96,15 @@ impl State {
         self.crash_at.is_some_and(|at| self.operations > at)
     }
 
-    fn land(&mut self, bytes: &[u8], offset: u64) {
+    fn store(&mut self, bytes: &[u8], offset: u64) {
         self.visible.write(bytes, offset);
         self.unsynced.push((offset, bytes.to_vec()));
     }
 
-    fn land_torn(&mut self, bytes: &[u8], offset: u64) {
+    fn store_torn(&mut self, bytes: &[u8], offset: u64) {
         for (sector, offset) in bytes.chunks(SECTOR).zip((offset..).step_by(SECTOR)) {
             if self.random.bool() {
-                self.land(sector, offset);
+                self.store(sector, offset);
             }
         }
     }
@@ -115,11 +117,11 @@ impl State {
 impl FakeDisk {
     /// An empty disk, which takes the size that it is opened with.
     pub fn new(seed: u64) -> Self {
-        let state = State {
+        let state = FakeState {
             random: fastrand::Rng::with_seed(seed),
             size: 0,
-            visible: Image::default(),
-            durable: Image::default(),
+            visible: DiskImage::default(),
+            durable: DiskImage::default(),
             unsynced: Vec::new(),
             faults: Faults::default(),
             failure: None,
@@ -128,7 +130,7 @@ impl FakeDisk {
             crash_at: None,
             life: 0,
         };
-        Self(Arc::new(Shared { state: Mutex::new(state), resumed: Condvar::new() }))
+        Self(Arc::new(FakeShared { state: Mutex::new(state), resumed: Condvar::new() }))
     }
 
     pub fn set_faults(&self, faults: Faults) {
@@ -174,11 +176,11 @@ impl FakeDisk {
     pub fn power_cut(&self) {
         self.kill();
         let state = &mut *self.0.state.lock();
-        state.visible = Image(state.durable.0.clone());
+        state.visible = DiskImage(state.durable.0.clone());
         for (offset, bytes) in std::mem::take(&mut state.unsynced) {
             match state.random.u8(..3) {
-                0 => state.land(&bytes, offset),
-                1 => state.land_torn(&bytes, offset),
+                0 => state.store(&bytes, offset),
+                1 => state.store_torn(&bytes, offset),
                 _ => {}
             }
         }
@@ -189,7 +191,7 @@ impl FakeDisk {
     pub fn overwrite(&self, bytes: &[u8], offset: u64) {
         let state = &mut *self.0.state.lock();
         state.size = state.size.max(offset + bytes.len() as u64);
-        state.land(bytes, offset);
+        state.store(bytes, offset);
         state.sync();
     }
 
@@ -219,28 +221,28 @@ pub fn storage(sizes: &[u64]) -> Storage {
     }
 }
 
-impl Opening {
-    /// As [`Opening::new`], with `disks` standing in for the configured devices, in order.
+impl LockedDevices {
+    /// As [`LockedDevices::new`], with `disks` standing in for the configured devices, in order.
     pub fn on_fakes(
         storage: &Storage,
         disks: &[FakeDisk],
         metrics: &Metrics,
     ) -> Result<Self, DiskError> {
-        Self::of(storage, candidates(storage, disks), Patience::default(), metrics)
+        Self::of(storage, candidates(storage, disks), IoTimeouts::default(), metrics)
     }
 }
 
-pub(super) fn candidates(storage: &Storage, disks: &[FakeDisk]) -> Vec<Candidate> {
+pub(super) fn candidates(storage: &Storage, disks: &[FakeDisk]) -> Vec<DeviceCandidate> {
     let candidate = |(settings, disk): (&config::Device, &FakeDisk)| {
-        let opened = Opened { disk: disk.0.clone(), life: disk.0.state.lock().life };
-        Candidate { settings: settings.clone(), medium: Some(Arc::new(opened)) }
+        let opened = FakeMedium { disk: disk.0.clone(), life: disk.0.state.lock().life };
+        DeviceCandidate { settings: settings.clone(), medium: Some(Arc::new(opened)) }
     };
     storage.devices.iter().zip(disks).map(candidate).collect()
 }
 
 /// One process's hold on a fake disk.
-struct Opened {
-    disk: Arc<Shared>,
+struct FakeMedium {
+    disk: Arc<FakeShared>,
     life: u64,
 }
 
@@ -248,8 +250,8 @@ fn io_error() -> io::Error {
     io::Error::from_raw_os_error(libc::EIO)
 }
 
-impl Opened {
-    fn begin(&self) -> io::Result<MutexGuard<'_, State>> {
+impl FakeMedium {
+    fn begin(&self) -> io::Result<MutexGuard<'_, FakeState>> {
         let mut state = self.disk.state.lock();
         let Faults { delay, error, .. } = state.faults;
         if state.happens(delay) {
@@ -264,7 +266,7 @@ impl Opened {
     }
 }
 
-impl Medium for Opened {
+impl Medium for FakeMedium {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let mut state = self.begin()?;
         let short = state.faults.short;
@@ -281,7 +283,7 @@ impl Medium for Opened {
         assert!((offset as usize | bytes.len()).is_multiple_of(PAGE_SIZE), "an unaligned write");
         state.operations += 1;
         if state.has_crashed() {
-            state.land_torn(&bytes, offset);
+            state.store_torn(&bytes, offset);
             return Err(io_error());
         }
         let faults = state.faults;
@@ -293,9 +295,9 @@ impl Medium for Opened {
             bytes[at] ^= 1 << state.random.u8(..8);
         }
         if state.happens(faults.tear) {
-            state.land_torn(&bytes, offset);
+            state.store_torn(&bytes, offset);
         } else if !state.happens(faults.drop) {
-            state.land(&bytes, offset);
+            state.store(&bytes, offset);
         }
         Ok(bytes.len())
     }
@@ -314,7 +316,7 @@ impl Medium for Opened {
         Ok(self.begin()?.size)
     }
 
-    fn occupy(&self, size: u64) -> io::Result<()> {
+    fn resize(&self, size: u64) -> io::Result<()> {
         let state = &mut *self.begin()?;
         state.size = size;
         state.unsynced.retain(|(offset, _)| *offset < size);

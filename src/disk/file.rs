@@ -15,10 +15,9 @@ use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
-use super::PAGE_SIZE;
-use super::error::{DiskError, Unusable};
+use super::error::{DeviceProblem, DiskError};
 use super::medium::{Descriptor, Medium};
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, PAGE_SIZE};
 
 /// A process that was just killed, or udev looking at a block device, holds the lock for a moment.
 const LOCK_WAIT: Duration = Duration::from_millis(300);
@@ -35,7 +34,7 @@ pub struct FileMedium {
 
 impl FileMedium {
     /// Opens and locks what is at `path`. `None` is a file that has yet to be created.
-    pub fn open(path: &Path, size: u64) -> Result<Option<Self>, Unusable> {
+    pub fn open(path: &Path, size: u64) -> Result<Option<Self>, DeviceProblem> {
         let kind = match fs::metadata(path) {
             Ok(metadata) => metadata.file_type(),
             Err(error) if error.kind() == ErrorKind::NotFound && !names_hardware(path) => {
@@ -62,7 +61,7 @@ impl FileMedium {
     }
 
     /// Creates an empty file, and its folders, that only the owner can read.
-    pub fn create(path: &Path) -> Result<Self, Unusable> {
+    pub fn create(path: &Path) -> Result<Self, DeviceProblem> {
         let folder = path.parent().unwrap_or(Path::new("/"));
         let created = DirBuilder::new().recursive(true).mode(0o700).create(folder);
         let created = created
@@ -76,7 +75,7 @@ impl FileMedium {
         }
     }
 
-    fn lock(path: &Path, is_block_device: bool) -> Result<Self, Unusable> {
+    fn lock(path: &Path, is_block_device: bool) -> Result<Self, DeviceProblem> {
         let open = || OpenOptions::new().read(true).write(true).open(path);
         let open = || open().map_err(|error| classify(path, error));
         let (file, lock) = (open()?, open()?);
@@ -130,7 +129,7 @@ fn names_hardware(path: &Path) -> bool {
 }
 
 /// Tells a mistake in the settings from a fault of the drive.
-fn classify(path: &Path, cause: io::Error) -> Unusable {
+fn classify(path: &Path, cause: io::Error) -> DeviceProblem {
     use ErrorKind::{AlreadyExists, InvalidFilename, NotADirectory, PermissionDenied};
     match cause.kind() {
         PermissionDenied | NotADirectory | InvalidFilename | AlreadyExists => {
@@ -196,7 +195,7 @@ impl Medium for FileMedium {
         (&self.lock).seek(SeekFrom::End(0))
     }
 
-    fn occupy(&self, size: u64) -> io::Result<()> {
+    fn resize(&self, size: u64) -> io::Result<()> {
         if self.is_block_device {
             return Ok(());
         }

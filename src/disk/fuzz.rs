@@ -11,13 +11,15 @@ use std::iter;
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 
-pub use super::checkpoint::fuzz::checkpoints;
-use super::checksum::Seed;
-pub use super::journal::fuzz::journals;
+use super::address::Page;
+use super::format::{
+    CacheIdentity, ChecksumSeed, DeviceContent, DeviceLayout, Record, RecordKey, Superblock,
+};
 use super::medium::{Descriptor, Medium};
-use super::superblock::{Content, Set, Superblock};
-use super::{Layout, PAGE_SIZE, Page, Record, RecordKey};
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, PAGE_SIZE};
+
+pub use super::checkpoint::fuzz::checkpoints;
+pub use super::journal::fuzz::journals;
 
 /// The smallest size with room for several chunks in a checkpoint.
 const DEVICE_SIZE: u64 = 32 << 20;
@@ -50,9 +52,9 @@ pub(super) fn next_byte(input: &mut &[u8]) -> u8 {
 
 /// A device in RAM that never fails.
 #[derive(Default)]
-pub(super) struct Sparse(Mutex<HashMap<u64, Vec<u8>>>);
+pub(super) struct SparseMedium(Mutex<HashMap<u64, Vec<u8>>>);
 
-impl Sparse {
+impl SparseMedium {
     pub(super) fn change(&self, first: Page, pages: usize, change: impl FnOnce(&mut [u8])) {
         let medium: &dyn Medium = self;
         let mut bytes = medium.read_pages(first, pages).unwrap();
@@ -68,7 +70,7 @@ impl Sparse {
     }
 }
 
-impl Medium for Sparse {
+impl Medium for SparseMedium {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         assert!(offset + buffer.len() as u64 <= DEVICE_SIZE, "a read beyond the end");
         let pages = self.0.lock();
@@ -94,7 +96,7 @@ impl Medium for Sparse {
         Ok(DEVICE_SIZE)
     }
 
-    fn occupy(&self, _: u64) -> io::Result<()> {
+    fn resize(&self, _: u64) -> io::Result<()> {
         Ok(())
     }
 
@@ -107,12 +109,12 @@ impl Medium for Sparse {
 
 pub(super) fn superblock() -> Superblock {
     Superblock {
-        set: Set { identity: 1, secret: [2; 16] },
+        set: CacheIdentity { identity: 1, secret: [2; 16] },
         identity: 3,
-        layout: Layout::of(DEVICE_SIZE).unwrap(),
+        layout: DeviceLayout::of(DEVICE_SIZE).unwrap(),
         starts: 4,
         run: 5,
-        roster: 6,
+        device_set: 6,
         journal_generation: 7,
     }
 }
@@ -145,7 +147,7 @@ pub fn records(mut input: &[u8]) {
 
 /// The input is which copies to sign, and edits.
 pub fn superblocks(mut input: &[u8]) {
-    let (disk, signed) = (Sparse::default(), next_byte(&mut input));
+    let (disk, signed) = (SparseMedium::default(), next_byte(&mut input));
     superblock().write(&disk, 0).unwrap();
     let mut is_edited = [false; 2];
     for edit in Edit::all(input) {
@@ -155,7 +157,7 @@ pub fn superblocks(mut input: &[u8]) {
             edit.apply(page);
             if signed >> copy & 1 == 1 {
                 let (magic, rest) = page.split_at_mut(8);
-                Seed::new(magic).sign(rest);
+                ChecksumSeed::new(magic).sign(rest);
             }
         });
     }
@@ -168,20 +170,20 @@ pub fn superblocks(mut input: &[u8]) {
             s.layout,
             s.starts,
             s.run,
-            s.roster,
+            s.device_set,
             s.journal_generation,
         )
     };
     let must_survive = signed.is_multiple_of(4) && is_edited.contains(&false);
-    let Content::Ours { superblock: found, copy } = Content::of(&disk).unwrap() else {
+    let DeviceContent::Ours { superblock: found, copy } = DeviceContent::of(&disk).unwrap() else {
         return assert!(!must_survive, "one copy is whole");
     };
     assert!(!signed.is_multiple_of(4) || facts(&found) == facts(&superblock()), "damage passed");
     assert!(found.layout.data_pages() >= Record::MAX_PAGES as u64);
     assert!(found.layout.checkpoint_area(1).end.0 <= 1 << Page::BITS);
     found.write(&disk, copy).unwrap();
-    let again = Content::of(&disk).unwrap();
+    let again = DeviceContent::of(&disk).unwrap();
     assert!(
-        matches!(again, Content::Ours { superblock, .. } if facts(&superblock) == facts(&found))
+        matches!(again, DeviceContent::Ours { superblock, .. } if facts(&superblock) == facts(&found))
     );
 }

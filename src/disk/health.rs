@@ -15,14 +15,14 @@ use crate::telemetry::{Counter, Gauge, Histogram, Metrics};
 const ERRORS_IN_A_ROW: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
+pub enum IoDirection {
     Read,
     Write,
 }
 
-pub struct Health {
+pub struct DeviceHealth {
     name: String,
-    retired: AtomicBool,
+    failed: AtomicBool,
     /// Reads past their deadline that the device has yet to answer.
     overdue: AtomicU32,
     /// For reads and for writes: a drive that has turned read-only fails only the second kind.
@@ -37,7 +37,7 @@ pub struct Health {
     pub read_latency: Histogram,
 }
 
-impl Health {
+impl DeviceHealth {
     pub fn new(path: &Path, metrics: &Metrics) -> Self {
         let name = path.display().to_string();
         let labels = [("device", name.as_str())];
@@ -45,7 +45,7 @@ impl Health {
         let up = metrics.gauge("tenure_device_up", "Whether the device is in use.", &labels);
         up.set(1.0);
         Self {
-            retired: AtomicBool::new(false),
+            failed: AtomicBool::new(false),
             overdue: AtomicU32::new(0),
             streaks: Default::default(),
             up: Mutex::new(up),
@@ -73,7 +73,7 @@ impl Health {
     }
 
     pub fn is_up(&self) -> bool {
-        !self.retired.load(Relaxed)
+        !self.failed.load(Relaxed)
     }
 
     pub fn is_responsive(&self) -> bool {
@@ -84,29 +84,29 @@ impl Health {
         self.engines[usize::from(!is_ring)].set(1.0);
     }
 
-    pub fn succeeded(&self, direction: Direction) {
+    pub fn transfer_succeeded(&self, direction: IoDirection) {
         let streak = &self.streaks[direction as usize];
         if streak.load(Relaxed) != 0 {
             streak.store(0, Relaxed);
         }
     }
 
-    pub fn failed(&self, direction: Direction, cause: &io::Error) {
+    pub fn transfer_failed(&self, direction: IoDirection, cause: &io::Error) {
         use libc::{EDQUOT, ENODEV, ENOSPC, ENXIO, EROFS};
         let lasting =
             matches!(cause.raw_os_error(), Some(ENOSPC | EDQUOT | EROFS | ENODEV | ENXIO));
         let streak = self.streaks[direction as usize].fetch_add(1, Relaxed).saturating_add(1);
         if lasting || streak >= ERRORS_IN_A_ROW {
-            self.retire(cause);
+            self.fail(cause);
         } else {
             self.errors.inc();
         }
     }
 
     /// Takes the device out of use until the next start.
-    pub fn retire(&self, cause: &io::Error) {
+    pub fn fail(&self, cause: &io::Error) {
         self.errors.inc();
-        if !self.retired.swap(true, Relaxed) {
+        if !self.failed.swap(true, Relaxed) {
             tracing::error!(device = %self.name, %cause, "device retired; going on without it");
             self.show();
         }

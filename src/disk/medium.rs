@@ -3,8 +3,8 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::BorrowedFd;
 
-use super::{PAGE_SIZE, Page};
-use crate::buffer::Buffer;
+use super::address::Page;
+use crate::buffer::{Buffer, PAGE_SIZE};
 
 /// Blocking positional I/O on aligned buffers. Transfers may be short.
 pub trait Medium: Send + Sync {
@@ -19,7 +19,7 @@ pub trait Medium: Send + Sync {
     fn size(&self) -> io::Result<u64>;
 
     /// Makes exactly `size` bytes ours, and private. A block device has them already.
-    fn occupy(&self, size: u64) -> io::Result<()>;
+    fn resize(&self, size: u64) -> io::Result<()>;
 
     /// Lets another process open it.
     fn unlock(&self);
@@ -49,7 +49,7 @@ impl dyn Medium {
 
     /// Reads pages in one go if it can, and else in pieces of `grain` pages, leaving zeros for each
     /// piece that cannot be read: a bad sector should cost only the structure that it is in.
-    pub fn salvage(&self, first: Page, pages: usize, grain: usize) -> Buffer {
+    pub fn read_or_zero(&self, first: Page, pages: usize, grain: usize) -> Buffer {
         self.read_pages(first, pages).unwrap_or_else(|_| {
             let mut buffer = Buffer::zeroed(pages);
             for (number, piece) in buffer.chunks_mut(grain * PAGE_SIZE).enumerate() {

@@ -2,16 +2,16 @@
 //!
 //! A run of the program goes through this module in order:
 //!
-//! 1. [`Opening::new`] locks and checks the devices. [`Opening::last_run`] says whether an index in
-//!    shared memory can still be right; if not, [`Opening::checkpoint`] reads what each device held.
-//! 2. [`Opening::start`] applies new sizes, stamps the devices with this run and gives the [`Array`].
-//! 3. The caller keeps an [`Allocator`] for each device's [`Device::data`] pages, and claims in it
+//! 1. [`LockedDevices::new`] locks and checks the devices. [`LockedDevices::last_run`] says whether an index in
+//!    shared memory can still be right; if not, [`LockedDevices::checkpoint`] reads what each device held.
+//! 2. [`LockedDevices::start`] applies new sizes, stamps the devices with this run and gives the [`DeviceArray`].
+//! 3. The caller keeps an [`Allocator`] for each device's [`CacheDevice::data`] pages, and claims in it
 //!    what the index says is in use.
 //! 4. Each worker reads and writes [`Record`]s through its own [`Engine`], writing no more than
-//!    [`Device::write_room`] allows.
-//! 5. A background thread takes a [`Journal::mark`], writes a [`Device::checkpoint`] on every device
+//!    [`CacheDevice::write_room`] allows.
+//! 5. A background thread takes a [`Journal::mark`], writes a [`CacheDevice::checkpoint`] on every device
 //!    that is up, and then has the journal [`Journal::retire`] what those checkpoints cover.
-//! 6. [`Array::release`] hands the devices to a successor.
+//! 6. [`DeviceArray::release`] hands the devices to a successor.
 //!
 //! Reads take no pins. Pages may be reused under a read, whose record then fails verification.
 
@@ -19,38 +19,33 @@ mod address;
 mod allocator;
 mod array;
 mod checkpoint;
-mod checksum;
-mod deadline;
 mod device;
 mod engine;
 mod error;
 #[cfg(test)]
 pub mod fake;
 mod file;
+mod format;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod governor;
 mod health;
-pub mod journal;
-mod layout;
+mod journal;
 mod medium;
-mod opening;
-mod record;
+mod probe;
+mod startup;
 #[cfg(test)]
-mod rig;
-mod superblock;
-mod survey;
-#[cfg(test)]
-mod tests;
+mod testing;
+mod throttle;
+mod timeout;
 
-pub use address::{DeviceNumber, PAGE_SIZE, Page, Run, Runs};
-pub use allocator::Allocator;
-pub use array::Array;
-pub use checkpoint::{CheckpointReader, CheckpointWriter};
-pub use device::Device;
-pub use engine::{Engine, Placement, ReadFault};
-pub use error::DiskError;
-pub use journal::{Journal, Mark, NotDurable, Purge, Scope};
-pub use layout::Layout;
-pub use opening::{Opening, RunToken};
-pub use record::{Record, RecordKey};
+pub use self::address::{DeviceNumber, Page, PageRun, PageRuns};
+pub use self::allocator::Allocator;
+pub use self::array::DeviceArray;
+pub use self::checkpoint::CheckpointWriter;
+pub use self::device::CacheDevice;
+pub use self::engine::{Engine, Placement, ReadFault};
+pub use self::error::DiskError;
+pub use self::format::{DeviceLayout, JournalSequence, Purge, PurgeKind, Record, RecordKey};
+pub use self::journal::{Journal, NotDurable};
+pub use self::startup::{LockedDevices, RunToken};
+pub use crate::buffer::PAGE_SIZE;

@@ -5,7 +5,7 @@
 //! place        | page 34 | pages 7 | device 6 | scattered 1 | seal 16 |
 //! ```
 
-use crate::disk::{DeviceNumber, Page, RecordKey, Run};
+use crate::disk::{DeviceNumber, Page, PageRun, RecordKey};
 
 /// A hash of a record's key. Two keys may share one; the record on disk tells them apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -85,27 +85,27 @@ fn mix(word: u64) -> u64 {
 
 /// Where a run of a record's pages is. One word, so that one store publishes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place(pub u64);
+pub struct DiskLocation(pub u64);
 
-impl Place {
+impl DiskLocation {
     pub const EMPTY: Self = Self(0);
 
     const SCATTERED: u64 = 1 << u16::BITS;
     const DEVICE_SHIFT: u32 = u16::BITS + 1;
     const DEVICE: u64 = ((1 << DeviceNumber::BITS) - 1) << Self::DEVICE_SHIFT;
     const PAGES_SHIFT: u32 = Self::DEVICE_SHIFT + DeviceNumber::BITS;
-    const PAGE_SHIFT: u32 = Self::PAGES_SHIFT + Run::PAGES_BITS;
+    const PAGE_SHIFT: u32 = Self::PAGES_SHIFT + PageRun::PAGES_BITS;
     /// No device has data in its last page, so this one stands for "in RAM".
     const NO_PAGE: Page = Page((1 << Page::BITS) - 1);
 
-    pub fn on_disk(device: DeviceNumber, run: Run, seal: u16) -> Self {
+    pub fn on_disk(device: DeviceNumber, run: PageRun, short_checksum: u16) -> Self {
         let run = run.start.0 << Self::PAGE_SHIFT | u64::from(run.pages) << Self::PAGES_SHIFT;
-        Self(run | u64::from(seal)).on_device(device)
+        Self(run | u64::from(short_checksum)).on_device(device)
     }
 
     /// A record of `pages` that has not been written yet.
-    pub fn waiting(pages: u8, seal: u16) -> Self {
-        Self::on_disk(DeviceNumber(0), Run { start: Self::NO_PAGE, pages }, seal)
+    pub fn waiting(pages: u8, short_checksum: u16) -> Self {
+        Self::on_disk(DeviceNumber(0), PageRun { start: Self::NO_PAGE, pages }, short_checksum)
     }
 
     pub fn on_device(self, device: DeviceNumber) -> Self {
@@ -133,9 +133,9 @@ impl Place {
         DeviceNumber(((self.0 & Self::DEVICE) >> Self::DEVICE_SHIFT) as u8)
     }
 
-    pub fn run(self) -> Run {
-        let pages = (self.0 >> Self::PAGES_SHIFT) as u8 & ((1 << Run::PAGES_BITS) - 1);
-        Run { start: Page(self.0 >> Self::PAGE_SHIFT), pages }
+    pub fn run(self) -> PageRun {
+        let pages = (self.0 >> Self::PAGES_SHIFT) as u8 & ((1 << PageRun::PAGES_BITS) - 1);
+        PageRun { start: Page(self.0 >> Self::PAGE_SHIFT), pages }
     }
 
     pub fn pages(self) -> u64 {
@@ -143,14 +143,14 @@ impl Place {
     }
 
     /// Bits of the record's checksum, which tell it from other records of the same key.
-    pub fn seal(self) -> u16 {
+    pub fn short_checksum(self) -> u16 {
         self.0 as u16
     }
 }
 
 /// What an occupied slot holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry {
+pub struct IndexEntry {
     pub fingerprint: Fingerprint,
-    pub place: Place,
+    pub location: DiskLocation,
 }

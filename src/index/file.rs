@@ -18,9 +18,9 @@ use rustix::fs::FallocateFlags;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::editor::Editor;
 use super::geometry::Geometry;
-use super::mapping::{Array, Carver, footprint};
+use super::mapping::{MappedArray, MappingCursor, footprint};
+use super::writer::TableWriter;
 use crate::disk::RunToken;
 
 const MAGIC: [u8; 8] = *b"tenureIX";
@@ -34,7 +34,7 @@ const TOKENS: usize = 2;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Header {
+struct IndexHeader {
     magic: [u8; 8],
     version: U32,
     length: U32,
@@ -48,10 +48,10 @@ pub struct Index {
 }
 
 pub struct ShardMemory {
-    pub editor: Editor,
+    pub writer: TableWriter,
     /// The policy's word for each slot.
-    pub links: Array<u64>,
-    pub policy: Array<u64>,
+    pub links: MappedArray<u64>,
+    pub policy: MappedArray<u64>,
 }
 
 /// Holds the lock that keeps other processes from changing the index.
@@ -60,7 +60,7 @@ pub struct IndexFile {
     path: PathBuf,
     geometry: Geometry,
     description: Vec<u8>,
-    tokens: Array<AtomicU64>,
+    tokens: MappedArray<AtomicU64>,
 }
 
 impl Index {
@@ -82,7 +82,7 @@ impl Index {
             return Err(invalid("it is not a regular file"));
         }
         let file = lock(file)?;
-        let mut header = Header::new_zeroed();
+        let mut header = IndexHeader::new_zeroed();
         (&file).read_exact(header.as_mut_bytes()).map_err(|_| invalid("it has no header"))?;
         if header.magic != MAGIC || header.length.get() > LONGEST_GEOMETRY {
             return Err(invalid("its header is damaged or was never finished"));
@@ -128,15 +128,15 @@ impl Index {
     }
 
     fn map(file: File, path: &Path, geometry: Geometry, description: Vec<u8>) -> io::Result<Self> {
-        let mut carver = Carver::new(&file, size_of::<Header>() + description.len())?;
-        let tokens = carver.take(TOKENS)?;
+        let mut cursor = MappingCursor::new(&file, size_of::<IndexHeader>() + description.len())?;
+        let tokens = cursor.take(TOKENS)?;
         let mut shards = Vec::new();
         for partition in &geometry.partitions {
             for _ in 0..partition.shards {
                 shards.push(ShardMemory {
-                    editor: Editor::carve(&mut carver, partition.slots as usize)?,
-                    links: carver.take(partition.slots as usize)?,
-                    policy: carver.take(partition.policy_words as usize)?,
+                    writer: TableWriter::map_from(&mut cursor, partition.slots as usize)?,
+                    links: cursor.take(partition.slots as usize)?,
+                    policy: cursor.take(partition.policy_words as usize)?,
                 });
             }
         }
@@ -155,13 +155,13 @@ impl IndexFile {
     }
 
     pub fn commit(&self) -> io::Result<()> {
-        let header = Header {
+        let header = IndexHeader {
             magic: MAGIC,
             version: VERSION.into(),
             length: (self.description.len() as u32).into(),
             checksum: checksum(&self.description).into(),
         };
-        self.file.write_all_at(&self.description, size_of::<Header>() as u64)?;
+        self.file.write_all_at(&self.description, size_of::<IndexHeader>() as u64)?;
         self.file.write_all_at(header.as_bytes(), 0)
     }
 
@@ -214,7 +214,7 @@ fn describe(geometry: &Geometry) -> Vec<u8> {
 }
 
 fn file_length(geometry: &Geometry, description: &[u8]) -> u64 {
-    let header = footprint::<u8>(size_of::<Header>() + description.len());
+    let header = footprint::<u8>(size_of::<IndexHeader>() + description.len());
     geometry.bytes().saturating_add((header + footprint::<u64>(TOKENS)) as u64)
 }
 

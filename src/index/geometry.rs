@@ -2,20 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::editor::Editor;
 use super::mapping::footprint;
 use super::table::MOST_SLOTS;
+use super::writer::TableWriter;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Geometry {
     /// The kernel's name for this boot. An index on a real file system outlives a power cut, but
     /// with any mixture of old and new pages.
     pub boot: String,
-    pub partitions: Vec<PartitionShape>,
+    pub partitions: Vec<PartitionGeometry>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PartitionShape {
+pub struct PartitionGeometry {
     pub name: String,
     pub shards: u32,
     /// In each shard.
@@ -31,14 +31,14 @@ impl Geometry {
             let slots = partition.slots as usize;
             let policy =
                 footprint::<u64>(slots) + footprint::<u64>(partition.policy_words as usize);
-            u64::from(partition.shards).saturating_mul((Editor::bytes(slots) + policy) as u64)
+            u64::from(partition.shards).saturating_mul((TableWriter::bytes(slots) + policy) as u64)
         });
         bytes.fold(0, u64::saturating_add)
     }
 
     pub(super) fn is_possible(&self) -> bool {
         let fits =
-            |shape: &PartitionShape| shape.shards > 0 && (1..=MOST_SLOTS).contains(&shape.slots);
+            |shape: &PartitionGeometry| shape.shards > 0 && (1..=MOST_SLOTS).contains(&shape.slots);
         self.partitions.iter().all(fits)
     }
 }

@@ -39,12 +39,12 @@ unsafe impl Integers for AtomicU64 {}
 unsafe impl<T: Integers, const N: usize> Integers for [T; N] {}
 
 /// Hands out the mapping's bytes from first to last, each once.
-pub struct Carver {
+pub struct MappingCursor {
     mapping: Arc<MmapRaw>,
     used: usize,
 }
 
-impl Carver {
+impl MappingCursor {
     /// Maps the whole file. The caller holds the file's lock, and nobody ever shortens it: a new
     /// geometry gets a new file.
     pub fn new(file: &File, skip: usize) -> io::Result<Self> {
@@ -52,7 +52,7 @@ impl Carver {
         Ok(Self { mapping, used: skip.next_multiple_of(ALIGNMENT) })
     }
 
-    pub fn take<T: Integers>(&mut self, count: usize) -> io::Result<Array<T>> {
+    pub fn take<T: Integers>(&mut self, count: usize) -> io::Result<MappedArray<T>> {
         let short = || io::Error::new(io::ErrorKind::UnexpectedEof, "the index file is too short");
         let end = self.used + footprint::<T>(count);
         if end > self.mapping.len() {
@@ -61,7 +61,7 @@ impl Carver {
         let start = NonNull::new(self.mapping.as_mut_ptr().wrapping_add(self.used).cast());
         let items = NonNull::slice_from_raw_parts(start.ok_or_else(short)?, count);
         self.used = end;
-        Ok(Array { items, _mapping: self.mapping.clone() })
+        Ok(MappedArray { items, _mapping: self.mapping.clone() })
     }
 }
 
@@ -69,17 +69,17 @@ impl Carver {
 ///
 /// During a hand-over two processes map the file. Both use the arrays of atomics, and only the
 /// one that holds the file's lock touches the others.
-pub struct Array<T> {
+pub struct MappedArray<T> {
     items: NonNull<[T]>,
     _mapping: Arc<MmapRaw>,
 }
 
 // SAFETY: the array owns its items as a box would, and they are `Send` and `Sync`.
-unsafe impl<T: Integers> Send for Array<T> {}
+unsafe impl<T: Integers> Send for MappedArray<T> {}
 // SAFETY: as above.
-unsafe impl<T: Integers> Sync for Array<T> {}
+unsafe impl<T: Integers> Sync for MappedArray<T> {}
 
-impl<T: Integers> Deref for Array<T> {
+impl<T: Integers> Deref for MappedArray<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
@@ -89,7 +89,7 @@ impl<T: Integers> Deref for Array<T> {
     }
 }
 
-impl DerefMut for Array<u64> {
+impl DerefMut for MappedArray<u64> {
     fn deref_mut(&mut self) -> &mut [u64] {
         // SAFETY: as in `deref`, and no other array covers these bytes.
         unsafe { self.items.as_mut() }

@@ -12,7 +12,6 @@
 //! | links | 8 | the policy's queues |
 //! | policy | up to 11 | its state, sketch and ghosts |
 
-mod editor;
 mod entry;
 mod file;
 mod geometry;
@@ -20,10 +19,11 @@ mod mapping;
 mod table;
 #[cfg(test)]
 mod tests;
+mod writer;
 
-pub use editor::Editor;
-pub use entry::{Entry, Fingerprint, Place};
+pub use entry::{DiskLocation, Fingerprint, IndexEntry};
 pub use file::{Index, IndexFile, ShardMemory};
-pub use geometry::{Geometry, PartitionShape};
-pub use mapping::Array;
-pub use table::{Insertion, MOST_SLOTS, Places, Table};
+pub use geometry::{Geometry, PartitionGeometry};
+pub use mapping::MappedArray;
+pub use table::{DiskLocations, Insertion, MOST_SLOTS, SlotTable};
+pub use writer::TableWriter;

@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use smallvec::SmallVec;
 
-use super::entry::{Entry, Fingerprint, Place};
-use super::mapping::{Array, Carver, footprint};
+use super::entry::{DiskLocation, Fingerprint, IndexEntry};
+use super::mapping::{MappedArray, MappingCursor, footprint};
 
 /// A shard is rebuilt in a few milliseconds, and its links leave room for a generation.
 pub const MOST_SLOTS: u32 = 1 << 17;
@@ -29,7 +29,7 @@ pub(super) const MOST_STEPS: usize = 2048;
 const MOST_RETRIES: usize = 8;
 
 /// The runs of one record, in the order of its bytes.
-pub type Places = SmallVec<[Place; 4]>;
+pub type DiskLocations = SmallVec<[DiskLocation; 4]>;
 
 /// One filling of one slot.
 ///
@@ -39,18 +39,18 @@ pub type Places = SmallVec<[Place; 4]>;
 pub struct Insertion {
     pub fingerprint: Fingerprint,
     pub slot: u32,
-    pub seal: u16,
+    pub short_checksum: u16,
     pub(super) generation: u16,
 }
 
-pub struct Table {
-    pub(super) unlinks: Array<AtomicU64>,
-    pub(super) entries: Array<[AtomicU64; 2]>,
-    pub(super) chains: Array<AtomicU32>,
-    pub(super) buckets: Array<AtomicU32>,
+pub struct SlotTable {
+    pub(super) unlinks: MappedArray<AtomicU64>,
+    pub(super) entries: MappedArray<[AtomicU64; 2]>,
+    pub(super) chains: MappedArray<AtomicU32>,
+    pub(super) buckets: MappedArray<AtomicU32>,
 }
 
-impl Table {
+impl SlotTable {
     pub(super) fn bytes(slots: usize) -> usize {
         footprint::<u64>(1)
             + footprint::<[u64; 2]>(slots)
@@ -58,12 +58,12 @@ impl Table {
             + footprint::<u32>(slots.div_ceil(2))
     }
 
-    pub(super) fn carve(carver: &mut Carver, slots: usize) -> io::Result<Self> {
+    pub(super) fn map_from(cursor: &mut MappingCursor, slots: usize) -> io::Result<Self> {
         Ok(Self {
-            unlinks: carver.take(1)?,
-            entries: carver.take(slots)?,
-            chains: carver.take(slots)?,
-            buckets: carver.take(slots.div_ceil(2))?,
+            unlinks: cursor.take(1)?,
+            entries: cursor.take(slots)?,
+            chains: cursor.take(slots)?,
+            buckets: cursor.take(slots.div_ceil(2))?,
         })
     }
 
@@ -76,66 +76,77 @@ impl Table {
             let (slot, entry) = self
                 .chain(fingerprint)
                 .find(|(_, entry)| entry.fingerprint.matches(fingerprint))?;
-            Some(self.insertion(slot, fingerprint, entry.place))
+            Some(self.insertion(slot, fingerprint, entry.location))
         };
         look().or_else(|| self.undisturbed(look))
     }
 
     /// Where the record is, unless it has since been evicted, removed or replaced.
-    pub fn place(&self, insertion: Insertion) -> Option<Place> {
-        let Entry { fingerprint, place } = self.entry(insertion.slot)?;
+    pub fn location(&self, insertion: Insertion) -> Option<DiskLocation> {
+        let IndexEntry { fingerprint, location } = self.entry(insertion.slot)?;
         let same = fingerprint.matches(insertion.fingerprint)
-            && place.seal() == insertion.seal
+            && location.short_checksum() == insertion.short_checksum
             && self.generation(insertion.slot) == insertion.generation;
-        same.then_some(place)
+        same.then_some(location)
     }
 
     /// Every run of the record whose first slot holds `entry`.
-    pub fn places(&self, entry: Entry) -> Places {
-        let mut places = Places::new();
+    pub fn locations(&self, entry: IndexEntry) -> DiskLocations {
+        let mut locations = DiskLocations::new();
         let mut gather = || {
-            places.clear();
-            places.push(entry.place);
-            if entry.place.is_scattered() {
-                places.extend(self.extras(entry).map(|(_, extra)| extra.place));
-                places.sort_unstable_by_key(|place| place.run());
+            locations.clear();
+            locations.push(entry.location);
+            if entry.location.is_scattered() {
+                locations.extend(self.extras(entry).map(|(_, extra)| extra.location));
+                locations.sort_unstable_by_key(|location| location.run());
             }
             None::<()>
         };
-        if entry.place.is_scattered() {
+        if entry.location.is_scattered() {
             self.undisturbed(gather);
         } else {
             gather();
         }
-        places
+        locations
     }
 
     /// The size of the record whose first slot holds `entry`.
-    pub fn pages(&self, entry: Entry) -> u64 {
-        if entry.place.is_scattered() {
-            self.places(entry).iter().map(|place| place.pages()).sum()
+    pub fn pages(&self, entry: IndexEntry) -> u64 {
+        if entry.location.is_scattered() {
+            self.locations(entry).iter().map(|location| location.pages()).sum()
         } else {
-            entry.place.pages()
+            entry.location.pages()
         }
     }
 
-    pub fn entry(&self, slot: u32) -> Option<Entry> {
-        self.words(slot).filter(|entry| !entry.place.is_empty())
+    pub fn entry(&self, slot: u32) -> Option<IndexEntry> {
+        self.words(slot).filter(|entry| !entry.location.is_empty())
     }
 
     /// The other versions of a block.
-    pub fn other_versions(&self, of: Fingerprint) -> impl Iterator<Item = (u32, Entry)> {
+    pub fn other_versions(&self, of: Fingerprint) -> impl Iterator<Item = (u32, IndexEntry)> {
         self.chain(of).filter(move |(_, entry)| entry.fingerprint.is_other_version_of(of))
     }
 
-    pub(super) fn extras(&self, of: Entry) -> impl Iterator<Item = (u32, Entry)> {
+    pub(super) fn extras(&self, of: IndexEntry) -> impl Iterator<Item = (u32, IndexEntry)> {
         self.chain(of.fingerprint).filter(move |(_, entry)| {
-            entry.fingerprint == of.fingerprint.extra() && entry.place.seal() == of.place.seal()
+            entry.fingerprint == of.fingerprint.extra()
+                && entry.location.short_checksum() == of.location.short_checksum()
         })
     }
 
-    pub(super) fn insertion(&self, slot: u32, fingerprint: Fingerprint, place: Place) -> Insertion {
-        Insertion { fingerprint, slot, seal: place.seal(), generation: self.generation(slot) }
+    pub(super) fn insertion(
+        &self,
+        slot: u32,
+        fingerprint: Fingerprint,
+        location: DiskLocation,
+    ) -> Insertion {
+        Insertion {
+            fingerprint,
+            slot,
+            short_checksum: location.short_checksum(),
+            generation: self.generation(slot),
+        }
     }
 
     pub(super) fn bucket(&self, fingerprint: Fingerprint) -> &AtomicU32 {
@@ -152,7 +163,7 @@ impl Table {
         })
     }
 
-    fn chain(&self, fingerprint: Fingerprint) -> impl Iterator<Item = (u32, Entry)> {
+    fn chain(&self, fingerprint: Fingerprint) -> impl Iterator<Item = (u32, IndexEntry)> {
         let slots = self.follow(self.bucket(fingerprint)).take(MOST_STEPS);
         slots.filter_map(|slot| Some((slot, self.entry(slot)?)))
     }
@@ -169,10 +180,10 @@ impl Table {
         None
     }
 
-    fn words(&self, slot: u32) -> Option<Entry> {
-        let [fingerprint, place] = self.entries.get(slot as usize)?;
-        let place = Place(place.load(Acquire));
-        Some(Entry { fingerprint: Fingerprint(fingerprint.load(Acquire)), place })
+    fn words(&self, slot: u32) -> Option<IndexEntry> {
+        let [fingerprint, location] = self.entries.get(slot as usize)?;
+        let location = DiskLocation(location.load(Acquire));
+        Some(IndexEntry { fingerprint: Fingerprint(fingerprint.load(Acquire)), location })
     }
 
     fn generation(&self, slot: u32) -> u16 {

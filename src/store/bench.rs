@@ -6,17 +6,19 @@ use std::time::{Duration, Instant};
 
 use tokio::task::LocalSet;
 
-use super::shard::Locked;
+use super::shard::{InsertOptions, LockedShard};
 use super::space::DeviceSet;
-use super::{EntryHandle, Record, RecordKey, Store, StoreWorker};
-use crate::index::{Entry, Fingerprint, Place};
+use super::worker::StoreWorker;
+use super::{EntryHandle, Store};
+use crate::disk::{Record, RecordKey};
+use crate::index::{DiskLocation, Fingerprint, IndexEntry};
 
 /// Look-ups between two turns of the worker's writing.
 const TURN: u64 = 256;
 
 /// How a hit reaches the policy.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Recording {
+pub enum HitRecording {
     Batched,
     LockEach,
 }
@@ -28,10 +30,10 @@ pub struct Hotspot {
     /// For each thread.
     pub look_ups: u64,
     pub threads: u64,
-    pub recording: Recording,
+    pub recording: HitRecording,
 }
 
-pub struct Tally {
+pub struct ReplayResult {
     pub hits: u64,
     pub elapsed: Duration,
 }
@@ -48,7 +50,7 @@ impl Store {
     /// Fills the default partition with entries for records of `bytes` that were never written, so
     /// that an index of terabytes can be had in seconds. To the proxy they are misses.
     pub fn stock(&self, bytes: u64) {
-        self.survey();
+        self.verify();
         let (partition, pages) = (&self.partitions[0], Record::pages_for(bytes as usize));
         let mut refusals = 0;
         for number in (0..u64::MAX).rev() {
@@ -70,7 +72,7 @@ impl Store {
 
     fn stock_one(
         &self,
-        mut shard: Locked<'_>,
+        mut shard: LockedShard<'_>,
         fingerprint: Fingerprint,
         pages: usize,
     ) -> Option<()> {
@@ -80,18 +82,20 @@ impl Store {
         }
         let device = self.space.choices(pages as u64, DeviceSet::default()).first()?.number();
         let runs = self.space.allocate(device, pages)?;
-        let places: Vec<_> = runs.iter().map(|&run| Place::on_disk(device, run, 0)).collect();
-        let slot = shard.slots().editor.add(Entry { fingerprint, place: places[0] })?.slot;
-        shard.slots().editor.publish(slot, &places);
+        let locations: Vec<_> =
+            runs.iter().map(|&run| DiskLocation::on_disk(device, run, 0)).collect();
+        let slot =
+            shard.slots().writer.add(IndexEntry { fingerprint, location: locations[0] })?.slot;
+        shard.slots().writer.publish(slot, &locations);
         // In the old generation, and asked for up to seven times.
         let standing = fastrand::u8(1..=2) << 4 | fastrand::u8(1..8);
-        shard.guarded.memory.unbounded_policy().restore(slot, standing);
+        shard.state.memory.unbounded_policy().import(slot, standing.into());
         Some(())
     }
 
     /// Looks keys up on several threads at once, and inserts a one-page record for each miss.
-    pub fn replay(self: &Arc<Self>, load: Hotspot) -> io::Result<Tally> {
-        self.survey();
+    pub fn replay(self: &Arc<Self>, load: Hotspot) -> io::Result<ReplayResult> {
+        self.verify();
         let start = Barrier::new(load.threads as usize);
         let thread = || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
@@ -101,11 +105,11 @@ impl Store {
         std::thread::scope(|scope| {
             let threads: Vec<_> = (0..load.threads).map(|_| scope.spawn(thread)).collect();
             threads.into_iter().try_fold(
-                Tally { hits: 0, elapsed: Duration::ZERO },
+                ReplayResult { hits: 0, elapsed: Duration::ZERO },
                 |sum, thread| {
                     let tally =
                         thread.join().map_err(|_| io::Error::other("a thread panicked"))??;
-                    Ok(Tally {
+                    Ok(ReplayResult {
                         hits: sum.hits + tally.hits,
                         elapsed: sum.elapsed.max(tally.elapsed),
                     })
@@ -114,7 +118,7 @@ impl Store {
         })
     }
 
-    async fn replay_on_worker(self: &Arc<Self>, load: Hotspot) -> Tally {
+    async fn replay_on_worker(self: &Arc<Self>, load: Hotspot) -> ReplayResult {
         let (worker, mut random, hot) = (self.worker(), fastrand::Rng::new(), load.keys / 5);
         let (began, mut hits) = (Instant::now(), 0);
         for count in 1..=load.look_ups {
@@ -123,12 +127,12 @@ impl Store {
             } else {
                 random.u64(hot..load.keys)
             });
-            if let Some(ticket) = worker.find(0, &key) {
+            if let Some(handle) = worker.find(0, &key) {
                 hits += 1;
-                self.record_hit(&worker, ticket, load.recording);
+                self.record_hit(&worker, handle, load.recording);
             } else {
                 worker.room().await;
-                worker.insert(0, worker.record(key, &[], &[]));
+                worker.insert(0, worker.record(key, &[], &[]), InsertOptions::default());
             }
             if count % TURN == 0 && !worker.is_idle() {
                 tokio::task::yield_now().await;
@@ -136,15 +140,15 @@ impl Store {
         }
         let elapsed = began.elapsed();
         worker.drain().await;
-        Tally { hits, elapsed }
+        ReplayResult { hits, elapsed }
     }
 
     /// Only the batched way feeds the shadow caches, so the comparison favours the lock.
-    fn record_hit(&self, worker: &StoreWorker, ticket: EntryHandle, recording: Recording) {
-        if recording == Recording::Batched {
-            worker.touch(ticket);
-        } else if let Some(mut shard) = self.shard(ticket).lock(self) {
-            shard.hit(&[ticket.insertion]);
+    fn record_hit(&self, worker: &StoreWorker, handle: EntryHandle, recording: HitRecording) {
+        if recording == HitRecording::Batched {
+            worker.touch(handle);
+        } else if let Some(mut shard) = self.shard(handle).lock(self) {
+            shard.hit(&[handle.insertion]);
         }
     }
 }

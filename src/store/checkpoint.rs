@@ -19,10 +19,10 @@ use zerocopy::little_endian::{U16, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Store;
-use super::shard::Shard;
-use super::slots::Memory;
-use crate::disk::{CheckpointWriter, DeviceNumber, Mark};
-use crate::index::{Entry, Fingerprint, Place, Places};
+use super::shard::StoreShard;
+use super::slots::ShardData;
+use crate::disk::{CheckpointWriter, DeviceNumber, JournalSequence};
+use crate::index::{DiskLocation, DiskLocations, Fingerprint, IndexEntry};
 
 /// Slots read under one taking of the lock: some tens of microseconds.
 const STRIDE: u32 = 512;
@@ -40,10 +40,10 @@ struct GroupHeader {
 /// A scattered record's extra runs follow its first.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Item {
+struct CheckpointItem {
     fingerprint: U64,
     /// With the device's number left out, since that may differ in the next run.
-    place: U64,
+    location: U64,
     standing: u8,
 }
 
@@ -60,40 +60,44 @@ impl PartitionId {
 }
 
 /// All that the index knows of a record on a device.
-pub struct Saved {
+pub struct SavedEntry {
     pub fingerprint: Fingerprint,
     /// Never empty.
-    pub places: Places,
+    pub locations: DiskLocations,
     pub standing: u8,
 }
 
-impl Saved {
-    pub fn of(memory: &mut Memory, slot: u32) -> Option<Self> {
-        let entry = memory.slots.record(slot).filter(|entry| !entry.place.is_waiting())?;
-        let places = memory.slots.editor.table().places(entry);
+impl SavedEntry {
+    pub fn of(memory: &mut ShardData, slot: u32) -> Option<Self> {
+        let entry = memory.slots.record(slot).filter(|entry| !entry.location.is_waiting())?;
+        let locations = memory.slots.writer.table().locations(entry);
         Some(Self {
             fingerprint: entry.fingerprint,
-            places,
-            standing: memory.unbounded_policy().standing(slot),
+            locations,
+            standing: memory.unbounded_policy().export(slot) as u8,
         })
     }
 }
 
 /// Hands over each record of a chunk from `device`, as far as the chunk makes sense.
-pub fn decode(mut chunk: &[u8], device: DeviceNumber, mut each: impl FnMut(PartitionId, Saved)) {
-    let entry = |item: &Item| Entry {
+pub fn decode(
+    mut chunk: &[u8],
+    device: DeviceNumber,
+    mut each: impl FnMut(PartitionId, SavedEntry),
+) {
+    let entry = |item: &CheckpointItem| IndexEntry {
         fingerprint: Fingerprint(item.fingerprint.get()),
-        place: Place(item.place.get()).on_device(device),
+        location: DiskLocation(item.location.get()).on_device(device),
     };
     while let Ok((header, rest)) = GroupHeader::ref_from_prefix(chunk)
         && let Ok((items, rest)) =
-            <[Item]>::ref_from_prefix_with_elems(rest, header.count.get().into())
+            <[CheckpointItem]>::ref_from_prefix_with_elems(rest, header.count.get().into())
     {
         for record in items.chunk_by(|_, next| entry(next).fingerprint.is_extra()) {
-            let places = record.iter().map(|item| entry(item).place).collect();
-            let saved = Saved {
+            let locations = record.iter().map(|item| entry(item).location).collect();
+            let saved = SavedEntry {
                 fingerprint: entry(&record[0]).fingerprint,
-                places,
+                locations,
                 standing: record[0].standing,
             };
             each(PartitionId(header.partition.get()), saved);
@@ -103,19 +107,22 @@ pub fn decode(mut chunk: &[u8], device: DeviceNumber, mut each: impl FnMut(Parti
 }
 
 /// One device's checkpoint in the making.
-struct Output<'a> {
+struct DeviceCheckpoint<'a> {
     /// None once it has failed.
     writer: Option<CheckpointWriter<'a>>,
-    items: Vec<Item>,
+    items: Vec<CheckpointItem>,
 }
 
-impl Output<'_> {
-    fn add(&mut self, partition: PartitionId, saved: &Saved) {
-        self.items.extend(saved.places.iter().enumerate().map(|(run, place)| Item {
-            fingerprint:
-                if run == 0 { saved.fingerprint } else { saved.fingerprint.extra() }.0.into(),
-            place: place.on_device(DeviceNumber(0)).0.into(),
-            standing: saved.standing,
+impl DeviceCheckpoint<'_> {
+    fn add(&mut self, partition: PartitionId, saved: &SavedEntry) {
+        self.items.extend(saved.locations.iter().enumerate().map(|(run, location)| {
+            CheckpointItem {
+                fingerprint: if run == 0 { saved.fingerprint } else { saved.fingerprint.extra() }
+                    .0
+                    .into(),
+                location: location.on_device(DeviceNumber(0)).0.into(),
+                standing: saved.standing,
+            }
         }));
         if self.items.len() >= GROUP_ITEMS {
             self.end_group(partition);
@@ -139,13 +146,13 @@ impl Output<'_> {
 impl Store {
     /// Writes a checkpoint to every device that works, unless it is abandoned on the way. Gives
     /// the mark up to which they all cover the journal.
-    pub(super) fn checkpoint(&self, is_abandoned: impl Fn() -> bool) -> Option<Mark> {
+    pub(super) fn checkpoint(&self, is_abandoned: impl Fn() -> bool) -> Option<JournalSequence> {
         let _only_one = self.checkpointing.lock();
         let (devices, journal) = (self.space.array.devices(), self.space.array.journal());
         let (mark, tried) = (journal.mark(), self.space.working());
         let writers = devices.iter().map(|device| device.checkpoint(mark).ok());
         let mut outputs: Vec<_> =
-            writers.map(|writer| Output { writer, items: Vec::new() }).collect();
+            writers.map(|writer| DeviceCheckpoint { writer, items: Vec::new() }).collect();
         for partition in &self.partitions {
             let id = PartitionId::of(&partition.name);
             for shard in &self.shards[partition.shards.clone()] {
@@ -160,9 +167,9 @@ impl Store {
         let mut is_everywhere = true;
         for (device, output) in devices.iter().zip(outputs) {
             if output.writer.is_some_and(|writer| writer.finish().is_ok()) {
-                self.meters.checkpoints_written.inc();
+                self.metrics.checkpoints_written.inc();
             } else if tried.has(device.number()) {
-                self.meters.checkpoints_failed.inc();
+                self.metrics.checkpoints_failed.inc();
                 is_everywhere &= !device.is_up();
             }
         }
@@ -171,19 +178,19 @@ impl Store {
 
     fn save(
         &self,
-        shard: &Shard,
+        shard: &StoreShard,
         partition: PartitionId,
-        outputs: &mut [Output<'_>],
+        outputs: &mut [DeviceCheckpoint<'_>],
     ) -> Option<()> {
-        let extent = shard.lock(self)?.slots().editor.extent();
+        let extent = shard.lock(self)?.slots().writer.extent();
         let mut records = Vec::new();
         for first in (0..extent).step_by(STRIDE as usize) {
             let mut locked = shard.lock(self)?;
             let slots = first..extent.min(first + STRIDE);
-            records.extend(slots.filter_map(|slot| Saved::of(&mut locked.guarded.memory, slot)));
+            records.extend(slots.filter_map(|slot| SavedEntry::of(&mut locked.state.memory, slot)));
             drop(locked);
             for saved in records.drain(..) {
-                if let Some(output) = outputs.get_mut(saved.places[0].device().index()) {
+                if let Some(output) = outputs.get_mut(saved.locations[0].device().index()) {
                     output.add(partition, &saved);
                 }
             }

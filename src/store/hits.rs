@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use super::shard::Locked;
+use super::shard::LockedShard;
 use super::{EntryHandle, Store};
 use crate::index::Insertion;
 
@@ -24,33 +24,33 @@ const BUFFER: usize = 4 * BATCH;
 /// A batch that is not full after this long is applied anyway.
 const LONGEST_DELAY: Duration = Duration::from_millis(100);
 
-pub struct Hits {
+pub struct HitBuffer {
     store: Arc<Store>,
     buffers: RefCell<Vec<Vec<Insertion>>>,
     flush_is_planned: Cell<bool>,
     noted: Notify,
 }
 
-impl Hits {
+impl HitBuffer {
     pub fn new(store: Arc<Store>) -> Rc<Self> {
         let buffers = RefCell::new(vec![Vec::new(); store.shards.len()]);
         Rc::new(Self { store, buffers, flush_is_planned: Cell::new(false), noted: Notify::new() })
     }
 
     #[inline]
-    pub fn note(&self, ticket: EntryHandle) {
-        let buffer = &mut self.buffers.borrow_mut()[ticket.shard as usize];
+    pub fn note(&self, handle: EntryHandle) {
+        let buffer = &mut self.buffers.borrow_mut()[handle.shard as usize];
         if buffer.len() < BUFFER {
-            buffer.push(ticket.insertion);
+            buffer.push(handle.insertion);
         }
         if buffer.len().is_multiple_of(BATCH) {
-            self.try_apply(ticket.shard as usize, buffer);
+            self.try_apply(handle.shard as usize, buffer);
         }
         self.plan_flush();
     }
 
     /// Applies the shard's buffer, so that the policy decides with all that this worker knows.
-    pub fn apply(&self, shard: &mut Locked<'_>) {
+    pub fn apply(&self, shard: &mut LockedShard<'_>) {
         let buffer = &mut self.buffers.borrow_mut()[shard.number()];
         if !buffer.is_empty() {
             shard.hit(buffer);
@@ -61,7 +61,8 @@ impl Hits {
     pub fn flush(&self) {
         for (number, buffer) in self.buffers.borrow_mut().iter_mut().enumerate() {
             // A released store takes no hits, and there is no use in trying again.
-            if !buffer.is_empty() && !self.try_apply(number, buffer) && self.store.gate.is_open() {
+            if !buffer.is_empty() && !self.try_apply(number, buffer) && self.store.barrier.is_open()
+            {
                 self.plan_flush();
             }
         }
@@ -98,7 +99,7 @@ impl Hits {
         estimator.count(buffer.len() as u64);
         for hit in buffer.drain(..).filter(|hit| estimator.is_sampled(hit.fingerprint.popularity()))
         {
-            if let Some(entry) = table.place(hit).and_then(|_| table.entry(hit.slot)) {
+            if let Some(entry) = table.location(hit).and_then(|_| table.entry(hit.slot)) {
                 estimator.observe(hit.fingerprint.popularity(), table.pages(entry));
             }
         }

@@ -16,14 +16,14 @@ const SPARE_FOLDER: &str = "/var/tmp";
 const PREFIX: &str = "tenure-index-";
 const LINK: &str = "device";
 
-pub enum Location {
+pub enum IndexLocation {
     /// In a folder that the operator chose.
     Given(PathBuf),
     /// In a folder of ours, within one where anyone may write.
     Private(PathBuf),
 }
 
-impl Location {
+impl IndexLocation {
     /// Shared memory, and then the place to fall back to.
     pub fn choices(storage: &Storage, set: u128) -> [Self; 2] {
         let private = |parent| {
@@ -64,7 +64,7 @@ impl Location {
             _ = fs::remove_file(folder.join(LINK));
             symlink(&device.path, folder.join(LINK))?;
         }
-        sweep(folder, storage);
+        delete_abandoned(folder, storage);
         Ok(())
     }
 }
@@ -76,7 +76,7 @@ fn is_ours(folder: &Path) -> bool {
 
 /// Deletes the indexes of caches that have been deleted, or made anew. They would hold their RAM
 /// until the next boot.
-fn sweep(own: &Path, storage: &Storage) {
+fn delete_abandoned(own: &Path, storage: &Storage) {
     let siblings = own.parent().and_then(|parent| fs::read_dir(parent).ok());
     for sibling in siblings.into_iter().flatten().flatten() {
         let folder = sibling.path();
@@ -104,8 +104,8 @@ mod tests {
     fn a_link_in_place_of_our_folder_is_neither_trusted_nor_used() {
         let parent = tempfile::TempDir::new().unwrap();
         let storage = crate::disk::fake::storage(&[]);
-        let [ours, planted] =
-            ["ours", "planted"].map(|name| Location::Private(parent.path().join(name).join(FILE)));
+        let [ours, planted] = ["ours", "planted"]
+            .map(|name| IndexLocation::Private(parent.path().join(name).join(FILE)));
         ours.prepare(&storage).unwrap();
         symlink(parent.path().join("ours"), parent.path().join("planted")).unwrap();
         assert!(ours.is_trusted() && !planted.is_trusted());

@@ -2,29 +2,29 @@
 //!
 //! An insert puts its record in the index at once, marked as waiting in RAM (`shard`, `waiting`).
 //! When the record is due, a worker gives it pages, writes it, and only then publishes its place
-//! (`backlog`, `writer`). Look-ups and reads take no lock, and hits reach the policy in batches
+//! (`write_queue`, `writer`). Look-ups and reads take no lock, and hits reach the policy in batches
 //! (`worker`, `hits`). A start finds the index in shared memory or fills one from the checkpoints
-//! (`recovery`, `checkpoint`), and checks it in the background (`survey`, `keeper`).
+//! (`recovery`, `checkpoint`), and checks it in the background (`verify`, `checkpointer`).
 //! `docs/durability.md` says what each kind of crash costs.
 
-mod backlog;
+mod barrier;
 pub mod bench;
 mod checkpoint;
-mod gate;
+mod checkpointer;
 mod hits;
-mod keeper;
 mod location;
-mod meters;
+mod metrics;
 mod plan;
 mod recovery;
 mod shard;
 mod slots;
 mod space;
-mod survey;
 #[cfg(test)]
 mod tests;
+mod verify;
 mod waiting;
 mod worker;
+mod write_queue;
 mod writer;
 
 use std::io;
@@ -37,26 +37,28 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce};
 
+use self::barrier::WriteBarrier;
+use self::checkpointer::Checkpointer;
+use self::metrics::StoreMetrics;
+use self::plan::PartitionState;
+use self::recovery::RecoveredIndex;
+use self::shard::StoreShard;
+use self::space::DiskSpace;
+use self::waiting::{MemoryBudget, WaitingRecords};
+use self::write_queue::WriteQueue;
+use crate::buffer::PAGE_SIZE;
+use crate::config::Config;
+use crate::disk::{DiskError, LockedDevices};
+use crate::index::{DiskLocation, Index, IndexFile, Insertion};
+use crate::policy::Estimator;
+use crate::telemetry::Metrics;
+
 #[cfg(any(test, fuzzing))]
 pub use self::checkpoint::fuzz::entries;
 pub use self::plan::Plan;
+pub use self::shard::InsertOptions;
 pub use self::worker::StoreWorker;
-pub use crate::disk::{NotDurable, Purge, Record, RecordKey, Scope};
-
-use self::backlog::Backlog;
-use self::gate::Gate;
-use self::keeper::Keeper;
-use self::meters::Meters;
-use self::plan::Partition;
-use self::recovery::Recovered;
-use self::shard::Shard;
-use self::space::Space;
-use self::waiting::{Allowance, WaitingRoom};
-use crate::config::{Config, PolicyKind};
-use crate::disk::{DiskError, Opening, PAGE_SIZE};
-use crate::index::{Index, IndexFile, Insertion, Place};
-use crate::policy::Estimator;
-use crate::telemetry::Metrics;
+pub use crate::disk::{NotDurable, Purge, PurgeKind, Record, RecordKey};
 
 /// How many objects' heads a URL purge covers: those whose hashes differ from its own only in the
 /// last six bits. So the variants of one URL can be dropped knowing nothing but the purge.
@@ -98,30 +100,30 @@ impl EntryHandle {
 
 /// What every worker shares.
 pub struct Store {
-    shards: Vec<Shard>,
-    partitions: Vec<Partition>,
+    shards: Vec<StoreShard>,
+    partitions: Vec<PartitionState>,
     /// Before `space`, because a successor that gets the devices' locks expects this one's too.
     index: IndexFile,
-    space: Space,
+    space: DiskSpace,
     secret: [u8; 16],
-    held: Arc<Allowance>,
+    held: Arc<MemoryBudget>,
     /// Fills wait while less than this is left of `held`.
     reserve: u64,
     /// Set once the free maps are right, and pages may be given out.
-    surveyed: SetOnce<()>,
+    verified: SetOnce<()>,
     /// Told whenever writes have ended.
     progress: CachePadded<Notify>,
-    gate: Arc<Gate>,
-    keeper: Keeper,
+    barrier: Arc<WriteBarrier>,
+    checkpointer: Checkpointer,
     checkpointing: Mutex<()>,
     estimator: CachePadded<Estimator>,
-    meters: Meters,
+    metrics: StoreMetrics,
 }
 
 impl Store {
     /// Blocks until reads can be served.
     pub fn open(config: &Config, metrics: &Metrics) -> Result<Arc<Self>, StoreError> {
-        Self::start(Opening::new(&config.storage, metrics)?, config, metrics)
+        Self::start(LockedDevices::new(&config.storage, metrics)?, config, metrics)
     }
 
     /// Touches nothing.
@@ -130,25 +132,26 @@ impl Store {
     }
 
     fn start(
-        opening: Opening,
+        opening: LockedDevices,
         config: &Config,
         metrics: &Metrics,
     ) -> Result<Arc<Self>, StoreError> {
-        let Recovered { file, shards, from_checkpoints } = recovery::recover(config, &opening)?;
+        let RecoveredIndex { file, shards, from_checkpoints } =
+            recovery::recover(config, &opening)?;
         let secret = opening.secret();
-        let space = Space::new(opening.start()?);
+        let space = DiskSpace::new(opening.start()?);
 
         // Five eighths for records that rest, two for the write queues and one in reserve.
-        let held = Allowance::new((config.storage.memory / 2).max(LARGEST_RECORD));
+        let held = MemoryBudget::new((config.storage.memory / 2).max(LARGEST_RECORD));
         let eighth = (held.limit / 8).max(LARGEST_RECORD);
-        let resting = held.limit.saturating_sub(3 * eighth);
+        let deferred = held.limit.saturating_sub(3 * eighth);
         let ranges = plan::shard_ranges(file.geometry()).zip(&config.partitions);
         let partitions: Vec<_> = ranges
-            .map(|(shards, settings)| Partition {
+            .map(|(shards, settings)| PartitionState {
                 name: settings.name.clone(),
                 shards,
                 share: settings.share,
-                resting: Allowance::new((resting as f64 * settings.share) as u64),
+                deferred: MemoryBudget::new((deferred as f64 * settings.share) as u64),
             })
             .collect();
         let owners = partitions
@@ -157,13 +160,13 @@ impl Store {
             .flat_map(|(owner, p)| p.shards.clone().map(move |_| owner));
         let shards: Vec<_> = (shards.into_iter().zip(owners).enumerate())
             .map(|(number, (memory, owner))| {
-                let waiting = WaitingRoom::new(held.clone(), partitions[owner].resting.clone());
-                Shard::new(number, memory, owner, waiting)
+                let waiting = WaitingRecords::new(held.clone(), partitions[owner].deferred.clone());
+                StoreShard::new(number, memory, owner, waiting)
             })
             .collect();
         let slots = shards.iter().map(|shard| u64::from(shard.table.slots())).sum();
         let policy =
-            config.partitions.first().map_or(PolicyKind::Generational, |first| first.policy);
+            config.partitions.first().map(|first| first.policy_settings()).unwrap_or_default();
 
         let store = Arc::new(Self {
             estimator: Estimator::new(policy, space.capacity(), slots).into(),
@@ -175,20 +178,20 @@ impl Store {
             space,
             secret,
             held,
-            surveyed: SetOnce::new(),
+            verified: SetOnce::new(),
             progress: CachePadded::default(),
-            gate: Arc::default(),
-            keeper: Keeper::default(),
+            barrier: Arc::default(),
+            checkpointer: Checkpointer::default(),
             checkpointing: Mutex::default(),
-            meters: Meters::new(metrics),
+            metrics: StoreMetrics::new(metrics),
         });
         store
             .shards
             .iter()
             .filter(|shard| shard.was_interrupted())
             .for_each(|shard| drop(shard.lock(&store)));
-        meters::watch(&store, metrics);
-        Keeper::start(&store, config.storage.checkpoint_interval, from_checkpoints)
+        metrics::watch(&store, metrics);
+        Checkpointer::start(&store, config.storage.checkpoint_interval, from_checkpoints)
             .map_err(StoreError::System)?;
         Ok(store)
     }
@@ -211,14 +214,14 @@ impl Store {
     /// Makes a purge durable. The heads of a hard URL purge must have been removed first.
     pub async fn journal(&self, purge: Purge) -> Result<(), NotDurable> {
         // The removal may have come too late to have any effect.
-        if !self.gate.is_open() {
+        if !self.barrier.is_open() {
             return Err(NotDurable::Released);
         }
         let journal = self.space.array.journal();
-        self.keeper.room_in(journal).await;
+        self.checkpointer.room_in(journal).await;
         let durable = journal.append(purge);
         if journal.wants_checkpoint() {
-            self.keeper.wake();
+            self.checkpointer.wake();
         }
         durable.await
     }
@@ -243,9 +246,9 @@ impl Store {
     pub fn release(&self) {
         // For a successor with other devices, which cannot use the index. It comes first so that
         // the time in which nothing is stored does not grow with the cache.
-        self.checkpoint(|| !self.gate.is_open());
+        self.checkpoint(|| !self.barrier.is_open());
         if self.stop_writing() {
-            self.let_go();
+            self.unlock();
         }
     }
 
@@ -253,19 +256,19 @@ impl Store {
     pub fn close(&self) {
         if self.stop_writing() {
             self.checkpoint(|| false);
-            self.let_go();
+            self.unlock();
         }
     }
 
     /// False if that has been done before.
     fn stop_writing(&self) -> bool {
-        if !self.gate.close(LAST_WRITES) {
+        if !self.barrier.close(LAST_WRITES) {
             return false;
         }
-        self.keeper.stop();
-        let mut backlog = Backlog::default();
+        self.checkpointer.stop();
+        let mut write_queue = WriteQueue::default();
         for (number, shard) in self.shards.iter().enumerate() {
-            backlog.extend(
+            write_queue.extend(
                 shard
                     .waiting
                     .lock()
@@ -273,21 +276,22 @@ impl Store {
                     .map(|insertion| EntryHandle::new(number, insertion)),
             );
         }
-        if !backlog.is_empty() {
-            self.survey();
+        if !write_queue.is_empty() {
+            self.verify();
         }
-        while let Some(device) = backlog.choices(self).and_then(|choices| choices.first().copied())
+        while let Some(device) =
+            write_queue.choices(self).and_then(|choices| choices.first().copied())
         {
-            let batch = backlog.batch(self, device.number(), u64::MAX);
+            let batch = write_queue.batch(self, device.number(), u64::MAX);
             let written =
                 batch.placements.is_empty() || device.write_blocking(&batch.placements).is_ok();
-            backlog.settle(self, batch, written);
+            write_queue.settle(self, batch, written);
         }
         true
     }
 
-    fn let_go(&self) {
-        self.shards.iter().for_each(Shard::release);
+    fn unlock(&self) {
+        self.shards.iter().for_each(StoreShard::release);
         if let Err(cause) = self.index.unlock() {
             tracing::warn!(%cause, "cannot unlock the index");
         }
@@ -295,33 +299,33 @@ impl Store {
     }
 
     /// Surveys every shard that is due.
-    fn survey(&self) {
+    fn verify(&self) {
         self.shards.iter().for_each(|shard| drop(shard.lock(self)));
-        _ = self.surveyed.set(());
+        _ = self.verified.set(());
     }
 
     fn notice_faults(&self) {
         let before = self.space.working();
         self.space.count_devices();
         if self.space.working() != before {
-            self.keeper.wake();
+            self.checkpointer.wake();
         }
     }
 
     fn has_room_in_ram(&self) -> bool {
-        self.held.left() >= self.reserve || !self.gate.is_open()
+        self.held.left() >= self.reserve || !self.barrier.is_open()
     }
 
     fn index_bytes(&self) -> u64 {
         Index::bytes(self.index.geometry()) + self.space.memory()
     }
 
-    fn shard(&self, ticket: EntryHandle) -> &Shard {
-        &self.shards[ticket.shard as usize]
+    fn shard(&self, handle: EntryHandle) -> &StoreShard {
+        &self.shards[handle.shard as usize]
     }
 
-    fn place(&self, ticket: EntryHandle) -> Option<Place> {
-        self.shard(ticket).table.place(ticket.insertion)
+    fn location(&self, handle: EntryHandle) -> Option<DiskLocation> {
+        self.shard(handle).table.location(handle.insertion)
     }
 }
 

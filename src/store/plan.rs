@@ -4,11 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::slots::policy_words;
-use super::space::{self, Space};
-use super::waiting::Allowance;
+use super::space::{self, DiskSpace};
+use super::waiting::MemoryBudget;
+use crate::buffer::PAGE_SIZE;
 use crate::config::Config;
-use crate::disk::{Allocator, Layout, PAGE_SIZE};
-use crate::index::{Fingerprint, Geometry, Index, MOST_SLOTS, PartitionShape};
+use crate::disk::{Allocator, DeviceLayout};
+use crate::index::{Fingerprint, Geometry, Index, MOST_SLOTS, PartitionGeometry};
 
 /// Slots beyond what `average_entry_size` asks for, at a cost of 170 KB. A large cache needs no
 /// more: a record takes more room than its entry's size, by its header and its last page.
@@ -30,9 +31,9 @@ pub struct Plan {
 impl Plan {
     pub(super) fn of(config: &Config) -> Self {
         let sizes = || config.storage.devices.iter().map(|device| device.size);
-        let pages = || sizes().filter_map(Layout::of).map(Layout::data_pages);
+        let pages = || sizes().filter_map(DeviceLayout::of).map(DeviceLayout::data_pages);
         let geometry = geometry(config, pages().sum());
-        let slots = |shape: &PartitionShape| u64::from(shape.shards) * u64::from(shape.slots);
+        let slots = |shape: &PartitionGeometry| u64::from(shape.shards) * u64::from(shape.slots);
         Self {
             disk_bytes: sizes().fold(0, u64::saturating_add),
             index_bytes: Index::bytes(&geometry) + pages().map(Allocator::memory).sum::<u64>(),
@@ -50,7 +51,7 @@ pub fn geometry(config: &Config, pages: u64) -> Geometry {
         let slots = ((total as f64 * partition.share) as u64).max(FEWEST_SLOTS);
         let shards = slots.div_ceil(MOST_SLOTS.into());
         let slots = slots.div_ceil(shards) as u32;
-        PartitionShape {
+        PartitionGeometry {
             name: partition.name.clone(),
             shards: shards as u32,
             slots,
@@ -73,20 +74,20 @@ pub fn shard_ranges(geometry: &Geometry) -> impl Iterator<Item = Range<usize>> {
 }
 
 /// A tenant: shards of its own, and a share of the devices and of the waiting room.
-pub struct Partition {
+pub struct PartitionState {
     pub name: String,
     pub shards: Range<usize>,
     pub share: f64,
-    pub resting: Arc<Allowance>,
+    pub deferred: Arc<MemoryBudget>,
 }
 
-impl Partition {
+impl PartitionState {
     pub fn shard_of(&self, fingerprint: Fingerprint) -> usize {
         self.shards.start + fingerprint.shard(self.shards.len())
     }
 
     /// The pages that it may fill.
-    pub fn pages(&self, space: &Space) -> u64 {
+    pub fn pages(&self, space: &DiskSpace) -> u64 {
         (space.capacity() as f64 * self.share) as u64
     }
 }

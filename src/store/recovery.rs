@@ -6,26 +6,26 @@ use std::ops::Range;
 
 use foldhash::HashSet;
 
-use super::checkpoint::{self, PartitionId, Saved};
-use super::location::Location;
-use super::slots::Memory;
+use super::checkpoint::{self, PartitionId, SavedEntry};
+use super::location::IndexLocation;
+use super::slots::ShardData;
 use super::{StoreError, plan, url_heads};
-use crate::config::{Config, PolicyKind};
-use crate::disk::{Opening, Purge, Scope};
-use crate::index::{Entry, Fingerprint, Geometry, Index, IndexFile};
+use crate::config::Config;
+use crate::disk::{LockedDevices, Purge, PurgeKind};
+use crate::index::{Fingerprint, Geometry, Index, IndexEntry, IndexFile};
 
 /// An index that is ready for the next run.
-pub struct Recovered {
+pub struct RecoveredIndex {
     pub file: IndexFile,
-    pub shards: Vec<Memory>,
+    pub shards: Vec<ShardData>,
     /// Whether it was made from the checkpoints, which starting the devices may void.
     pub from_checkpoints: bool,
 }
 
-pub fn recover(config: &Config, opening: &Opening) -> Result<Recovered, StoreError> {
+pub fn recover(config: &Config, opening: &LockedDevices) -> Result<RecoveredIndex, StoreError> {
     let geometry =
         plan::geometry(config, opening.devices().map(|(_, layout)| layout.data_pages()).sum());
-    let locations = Location::choices(&config.storage, opening.set_identity());
+    let locations = IndexLocation::choices(&config.storage, opening.set_identity());
     let is_current = |index: &Index| {
         index.file.geometry().boot == geometry.boot
             && opening.last_run().is_some_and(|run| index.file.knows_run(run))
@@ -41,15 +41,18 @@ pub fn recover(config: &Config, opening: &Opening) -> Result<Recovered, StoreErr
     }
 
     let recovered = match current {
-        Some(index) if *index.file.geometry() == geometry => Recovered::new(index, config, false),
+        Some(index) if *index.file.geometry() == geometry => {
+            RecoveredIndex::new(index, config, false)
+        }
         Some(former) => {
             unlink(&former);
-            let mut loader = Loader::new(create(config, &locations, &geometry)?, config, false);
+            let mut loader =
+                IndexLoader::new(create(config, &locations, &geometry)?, config, false);
             loader.move_from(former, config);
             loader.finish("the index has been laid out anew")?
         }
         None => {
-            let mut loader = Loader::new(create(config, &locations, &geometry)?, config, true);
+            let mut loader = IndexLoader::new(create(config, &locations, &geometry)?, config, true);
             loader.load_checkpoints(opening);
             loader.finish("the index has been filled from the checkpoints")?
         }
@@ -58,9 +61,9 @@ pub fn recover(config: &Config, opening: &Opening) -> Result<Recovered, StoreErr
     Ok(recovered)
 }
 
-fn attach(locations: &[Location]) -> Result<Vec<Index>, StoreError> {
+fn attach(locations: &[IndexLocation]) -> Result<Vec<Index>, StoreError> {
     let mut found = Vec::new();
-    for path in locations.iter().filter(|location| location.is_trusted()).map(Location::path) {
+    for path in locations.iter().filter(|location| location.is_trusted()).map(IndexLocation::path) {
         match Index::attach(path) {
             Ok(index) => found.push(index),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
@@ -78,10 +81,10 @@ fn attach(locations: &[Location]) -> Result<Vec<Index>, StoreError> {
 
 fn create(
     config: &Config,
-    [first, spare]: &[Location; 2],
+    [first, spare]: &[IndexLocation; 2],
     geometry: &Geometry,
 ) -> Result<Index, StoreError> {
-    let create = |location: &Location| {
+    let create = |location: &IndexLocation| {
         location
             .prepare(&config.storage)
             .and_then(|()| Index::create(location.path(), geometry.clone()))
@@ -102,36 +105,37 @@ fn unlink(index: &Index) {
 /// A predecessor that is still draining must not go on trusting an index that nobody keeps.
 fn abandon(index: Index, now: &Geometry) {
     if index.file.geometry().boot == now.boot {
-        index.shards.into_iter().for_each(|mut shard| shard.editor.wipe());
+        index.shards.into_iter().for_each(|mut shard| shard.writer.wipe());
     }
 }
 
-impl Recovered {
+impl RecoveredIndex {
     fn new(index: Index, config: &Config, from_checkpoints: bool) -> Self {
         let partitions = plan::shard_ranges(index.file.geometry()).zip(&config.partitions);
-        let kinds = partitions.flat_map(|(shards, partition)| shards.map(|_| partition.policy));
+        let kinds =
+            partitions.flat_map(|(shards, partition)| shards.map(|_| partition.policy_settings()));
         let shards = index
             .shards
             .into_iter()
             .zip(kinds)
-            .map(|(memory, kind)| Memory::new(memory, kind))
+            .map(|(memory, kind)| ShardData::new(memory, kind))
             .collect();
         Self { file: index.file, shards, from_checkpoints }
     }
 }
 
 /// Fills a new index.
-struct Loader {
-    index: Recovered,
+struct IndexLoader {
+    index: RecoveredIndex,
     partitions: Vec<(PartitionId, Range<usize>)>,
     entries: u64,
 }
 
-impl Loader {
+impl IndexLoader {
     fn new(index: Index, config: &Config, from_checkpoints: bool) -> Self {
         let ids = config.partitions.iter().map(|partition| PartitionId::of(&partition.name));
         let partitions = ids.zip(plan::shard_ranges(index.file.geometry())).collect();
-        let mut index = Recovered::new(index, config, from_checkpoints);
+        let mut index = RecoveredIndex::new(index, config, from_checkpoints);
         index.shards.iter_mut().for_each(|shard| shard.unbounded_policy().rebuild());
         Self { index, partitions, entries: 0 }
     }
@@ -142,28 +146,28 @@ impl Loader {
             let partition = PartitionId::of(&shape.name);
             // If the policy has changed as well, frequencies are misread, and soon fade.
             let settings = config.partitions.iter().find(|now| now.name == shape.name);
-            let kind = settings.map_or(PolicyKind::Lru, |settings| settings.policy);
+            let kind = settings.map(|settings| settings.policy_settings()).unwrap_or_default();
             for shard in shards.by_ref().take(shape.shards as usize) {
-                let mut memory = Memory::new(shard, kind);
-                if memory.slots.editor.is_marked() || !memory.slots.editor.is_sound() {
-                    memory.slots.editor.relink();
+                let mut memory = ShardData::new(shard, kind);
+                if memory.slots.writer.is_dirty() || !memory.slots.writer.is_consistent() {
+                    memory.slots.writer.relink();
                 }
-                for slot in 0..memory.slots.editor.extent() {
-                    Saved::of(&mut memory, slot)
+                for slot in 0..memory.slots.writer.extent() {
+                    SavedEntry::of(&mut memory, slot)
                         .into_iter()
                         .for_each(|saved| self.add(partition, saved));
                 }
-                memory.slots.editor.wipe();
+                memory.slots.writer.wipe();
             }
         }
     }
 
     /// A checkpoint may hold heads that were purged after it. They must go now: the next checkpoint
     /// may retire their purges.
-    fn load_checkpoints(&mut self, opening: &Opening) {
+    fn load_checkpoints(&mut self, opening: &LockedDevices) {
         for (device, _) in opening.devices() {
             let Some(mut reader) = opening.checkpoint(device) else { continue };
-            let removes = |purge: &Purge| purge.scope == Scope::Url && !purge.soft;
+            let removes = |purge: &Purge| purge.scope == PurgeKind::Url && !purge.soft;
             let purges = opening.purges_since(&reader).into_iter().filter(removes);
             let heads = purges.flat_map(|purge| url_heads(purge.hash));
             let purged: HashSet<_> = heads.map(|key| Fingerprint::of(&key)).collect();
@@ -178,29 +182,33 @@ impl Loader {
     }
 
     /// The records of a partition that is gone join the default one, as its routes are likely to.
-    fn add(&mut self, partition: PartitionId, Saved { fingerprint, places, standing }: Saved) {
+    fn add(
+        &mut self,
+        partition: PartitionId,
+        SavedEntry { fingerprint, locations, standing }: SavedEntry,
+    ) {
         let known = self.partitions.iter().find(|(id, _)| *id == partition);
         let Some((_, shards)) = known.or(self.partitions.first()) else { return };
         let memory = &mut self.index.shards[shards.start + fingerprint.shard(shards.len())];
-        let editor = &mut memory.slots.editor;
-        if fingerprint.is_extra() || places.iter().any(|place| place.is_empty()) {
+        let writer = &mut memory.slots.writer;
+        if fingerprint.is_extra() || locations.iter().any(|location| location.is_empty()) {
             return;
         }
         // One replaced the other, and nothing says which.
-        if let Some(twin) = editor.table().find(fingerprint) {
+        if let Some(twin) = writer.table().find(fingerprint) {
             memory.unbounded_policy().remove(twin.slot);
-            memory.slots.editor.remove(twin.slot);
+            memory.slots.writer.remove(twin.slot);
             self.entries -= 1;
-        } else if editor.free_slots() as usize > places.len()
-            && let Some(added) = editor.add(Entry { fingerprint, place: places[0] })
+        } else if writer.free_slots() as usize > locations.len()
+            && let Some(added) = writer.add(IndexEntry { fingerprint, location: locations[0] })
         {
-            editor.publish(added.slot, &places);
-            memory.unbounded_policy().restore(added.slot, standing);
+            writer.publish(added.slot, &locations);
+            memory.unbounded_policy().import(added.slot, standing.into());
             self.entries += 1;
         }
     }
 
-    fn finish(self, what: &str) -> Result<Recovered, StoreError> {
+    fn finish(self, what: &str) -> Result<RecoveredIndex, StoreError> {
         self.index.file.commit().map_err(StoreError::System)?;
         if self.entries > 0 {
             tracing::info!(entries = self.entries, "{what}");

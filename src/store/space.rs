@@ -8,9 +8,9 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use crate::disk::{Allocator, Array, Device, DeviceNumber, Record, Runs};
-use crate::index::Place;
-use crate::policy::Size;
+use crate::disk::{Allocator, CacheDevice, DeviceArray, DeviceNumber, PageRuns, Record};
+use crate::index::DiskLocation;
+use crate::policy::Occupancy;
 
 /// One page in this many is kept free, so that a write seldom has to evict to find a hole.
 const SLACK: u64 = 100;
@@ -26,19 +26,19 @@ pub fn usable(pages: u64) -> u64 {
 const MIXED_SIZES: Range<u64> = 32..52;
 
 /// How many of its usable `pages` a shard with this content may fill.
-pub fn fillable(pages: u64, content: Size) -> u64 {
+pub fn fillable(pages: u64, content: Occupancy) -> u64 {
     let mean = content.weight / content.entries.max(1);
     let mixed = MIXED_SIZES.end - mean.clamp(MIXED_SIZES.start, MIXED_SIZES.end);
     pages - pages * mixed / (MIXED_SIZES.end - MIXED_SIZES.start) / SLACK
 }
 
 /// The bits of a record's checksum that its place keeps.
-pub fn seal(record: &Record) -> u16 {
-    record.seal() as u16
+pub fn short_checksum(record: &Record) -> u16 {
+    record.checksum() as u16
 }
 
-pub fn runs(places: &[Place]) -> Runs {
-    places.iter().map(|place| place.run()).collect()
+pub fn runs(locations: &[DiskLocation]) -> PageRuns {
+    locations.iter().map(|location| location.run()).collect()
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -59,20 +59,21 @@ impl DeviceSet {
 }
 
 /// Devices, the best first.
-pub type Choices<'a> = SmallVec<[&'a Device; 8]>;
+pub type DeviceChoices<'a> = SmallVec<[&'a CacheDevice; 8]>;
 
-pub struct Space {
-    pub array: Arc<Array>,
+pub struct DiskSpace {
+    pub array: Arc<DeviceArray>,
     allocators: Vec<CachePadded<Mutex<Allocator>>>,
     /// Both only ever shrink.
     working: AtomicU64,
     capacity: AtomicU64,
 }
 
-impl Space {
+impl DiskSpace {
     /// Every page is free until it is claimed.
-    pub fn new(array: Arc<Array>) -> Self {
-        let allocator = |device: &Arc<Device>| Mutex::new(Allocator::new(device.data())).into();
+    pub fn new(array: Arc<DeviceArray>) -> Self {
+        let allocator =
+            |device: &Arc<CacheDevice>| Mutex::new(Allocator::new(device.data())).into();
         let allocators = array.devices().iter().map(allocator).collect();
         let space = Self { array, allocators, working: u64::MAX.into(), capacity: u64::MAX.into() };
         space.count_devices();
@@ -110,7 +111,7 @@ impl Space {
 
     /// The working devices that have `pages` free, by the share of them that is free. A stalled
     /// one counts only if all are: evicting from another is better than waiting for it.
-    pub fn choices(&self, pages: u64, except: DeviceSet) -> Choices<'_> {
+    pub fn choices(&self, pages: u64, except: DeviceSet) -> DeviceChoices<'_> {
         let mut ranked = SmallVec::<[_; 8]>::new();
         let devices = self.array.devices();
         let all_stalled = devices.iter().all(|device| device.is_stalled());
@@ -128,20 +129,22 @@ impl Space {
         ranked.into_iter().map(|(_, device)| device).collect()
     }
 
-    pub fn allocate(&self, device: DeviceNumber, pages: usize) -> Option<Runs> {
+    pub fn allocate(&self, device: DeviceNumber, pages: usize) -> Option<PageRuns> {
         self.allocators.get(device.index())?.lock().allocate(pages)
     }
 
     /// Marks a stored record's pages as used, if they exist and are free.
-    pub fn claim(&self, places: &[Place]) -> bool {
-        let works = places.first().is_some_and(|first| self.working().has(first.device()));
+    pub fn claim(&self, locations: &[DiskLocation]) -> bool {
+        let works = locations.first().is_some_and(|first| self.working().has(first.device()));
         works
-            && self.allocator(places).is_some_and(|allocator| allocator.lock().claim(&runs(places)))
+            && self
+                .allocator(locations)
+                .is_some_and(|allocator| allocator.lock().claim(&runs(locations)))
     }
 
-    pub fn free(&self, places: &[Place]) {
-        if let Some(allocator) = self.allocator(places) {
-            allocator.lock().free(&runs(places));
+    pub fn free(&self, locations: &[DiskLocation]) {
+        if let Some(allocator) = self.allocator(locations) {
+            allocator.lock().free(&runs(locations));
         }
     }
 
@@ -151,12 +154,12 @@ impl Space {
         devices.map(|(device, allocator)| size(device) - allocator.lock().free_pages()).sum()
     }
 
-    fn allocator(&self, places: &[Place]) -> Option<&Mutex<Allocator>> {
-        let first = places.first().filter(|first| !first.is_waiting())?;
+    fn allocator(&self, locations: &[DiskLocation]) -> Option<&Mutex<Allocator>> {
+        let first = locations.first().filter(|first| !first.is_waiting())?;
         self.allocators.get(first.device().index()).map(|allocator| &**allocator)
     }
 }
 
-fn size(device: &Device) -> u64 {
+fn size(device: &CacheDevice) -> u64 {
     device.data().end.0 - device.data().start.0
 }

@@ -14,12 +14,12 @@ use crate::disk::Record;
 use crate::index::Insertion;
 
 /// A count of bytes that several shards add to, and its limit.
-pub struct Allowance {
+pub struct MemoryBudget {
     used: CachePadded<AtomicU64>,
     pub limit: u64,
 }
 
-impl Allowance {
+impl MemoryBudget {
     pub fn new(limit: u64) -> Arc<Self> {
         Arc::new(Self { used: CachePadded::default(), limit })
     }
@@ -41,7 +41,7 @@ impl Allowance {
     }
 }
 
-struct Waiter {
+struct WaitingRecord {
     insertion: Insertion,
     record: Record,
     /// Its turn among the resting; none once it is due.
@@ -49,31 +49,31 @@ struct Waiter {
 }
 
 /// One shard's waiting records.
-pub struct WaitingRoom {
-    waiters: HashMap<u32, Waiter>,
+pub struct WaitingRecords {
+    waiters: HashMap<u32, WaitingRecord>,
     turns: BTreeMap<u64, u32>,
     next_turn: u64,
     /// Every waiting record of the store.
-    held: Arc<Allowance>,
+    held: Arc<MemoryBudget>,
     /// The resting records of this shard's partition.
-    resting: Arc<Allowance>,
+    deferred: Arc<MemoryBudget>,
 }
 
-impl WaitingRoom {
-    pub fn new(held: Arc<Allowance>, resting: Arc<Allowance>) -> Self {
-        Self { waiters: HashMap::default(), turns: BTreeMap::new(), next_turn: 0, held, resting }
+impl WaitingRecords {
+    pub fn new(held: Arc<MemoryBudget>, deferred: Arc<MemoryBudget>) -> Self {
+        Self { waiters: HashMap::default(), turns: BTreeMap::new(), next_turn: 0, held, deferred }
     }
 
-    pub fn enter(&mut self, insertion: Insertion, record: Record, rests: bool) {
+    pub fn enter(&mut self, insertion: Insertion, record: Record, is_deferred: bool) {
         self.leave(insertion.slot);
         self.held.charge(&record);
-        let turn = rests.then(|| {
-            self.resting.charge(&record);
+        let turn = is_deferred.then(|| {
+            self.deferred.charge(&record);
             self.next_turn += 1;
             self.turns.insert(self.next_turn, insertion.slot);
             self.next_turn
         });
-        self.waiters.insert(insertion.slot, Waiter { insertion, record, turn });
+        self.waiters.insert(insertion.slot, WaitingRecord { insertion, record, turn });
     }
 
     pub fn record(&self, insertion: Insertion) -> Option<Record> {
@@ -85,14 +85,14 @@ impl WaitingRoom {
     pub fn wake(&mut self, slot: u32) -> Option<Insertion> {
         let waiter = self.waiters.get_mut(&slot)?;
         self.turns.remove(&waiter.turn.take()?);
-        self.resting.refund(&waiter.record);
+        self.deferred.refund(&waiter.record);
         Some(waiter.insertion)
     }
 
     /// Makes the record that has rested longest due, if too many rest.
     pub fn overflow(&mut self) -> Option<Insertion> {
         let oldest = self.turns.first_key_value().map(|(_, &slot)| slot);
-        self.wake(oldest.filter(|_| self.resting.used() > self.resting.limit)?)
+        self.wake(oldest.filter(|_| self.deferred.used() > self.deferred.limit)?)
     }
 
     pub fn leave(&mut self, slot: u32) {

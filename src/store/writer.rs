@@ -10,9 +10,9 @@ use futures_util::future::select_all;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::backlog::Backlog;
+use super::write_queue::WriteQueue;
 use super::{EntryHandle, Store};
-use crate::disk::{Device, Engine};
+use crate::disk::{CacheDevice, Engine};
 
 /// The longest that a fill is held up for the devices. A healthy one makes room in milliseconds.
 const LONGEST_WAIT: Duration = Duration::from_millis(250);
@@ -23,22 +23,22 @@ const SHEDDING: Duration = Duration::from_secs(1);
 /// What a worker has not written in this time, closing the store writes without pacing.
 const LONGEST_DRAIN: Duration = Duration::from_secs(1);
 
-pub struct Writer {
+pub struct RecordWriter {
     store: Arc<Store>,
     engine: Engine,
-    backlog: RefCell<Backlog>,
+    write_queue: RefCell<WriteQueue>,
     work: Notify,
     in_flight: Cell<usize>,
     ended: Cell<bool>,
     shedding_until: Cell<Option<Instant>>,
 }
 
-impl Writer {
+impl RecordWriter {
     pub fn start(store: Arc<Store>, engine: Engine) -> Rc<Self> {
         let writer = Rc::new(Self {
             store,
             engine,
-            backlog: RefCell::default(),
+            write_queue: RefCell::default(),
             work: Notify::new(),
             in_flight: Cell::new(0),
             ended: Cell::new(false),
@@ -49,10 +49,10 @@ impl Writer {
     }
 
     /// The task runs behind those that are ready now, so what they insert joins the same batch.
-    pub fn queue(&self, tickets: impl Iterator<Item = EntryHandle>) {
-        let mut backlog = self.backlog.borrow_mut();
-        backlog.extend(tickets);
-        if !backlog.is_empty() {
+    pub fn queue(&self, handles: impl Iterator<Item = EntryHandle>) {
+        let mut write_queue = self.write_queue.borrow_mut();
+        write_queue.extend(handles);
+        if !write_queue.is_empty() {
             self.work.notify_one();
         }
     }
@@ -78,10 +78,10 @@ impl Writer {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.in_flight.get() == 0 && self.backlog.borrow().is_empty()
+        self.in_flight.get() == 0 && self.write_queue.borrow().is_empty()
     }
 
-    async fn until(&self, is_done: impl Fn() -> bool, patience: Duration) -> bool {
+    async fn until(&self, is_done: impl Fn() -> bool, longest: Duration) -> bool {
         let done = async {
             loop {
                 let progress = pin!(self.store.progress.notified());
@@ -91,16 +91,16 @@ impl Writer {
                 progress.await;
             }
         };
-        timeout(patience, done).await.is_ok()
+        timeout(longest, done).await.is_ok()
     }
 
     async fn run(self: Rc<Self>) {
-        self.store.surveyed.wait().await;
+        self.store.verified.wait().await;
         loop {
             while self.begin_batch().await.is_some() {}
-            if !self.store.gate.is_open() {
+            if !self.store.barrier.is_open() {
                 // Whoever closed it writes what waits.
-                self.backlog.take();
+                self.write_queue.take();
             }
             self.store.progress.notify_waiters();
             if self.ended.get() {
@@ -113,26 +113,27 @@ impl Writer {
     /// None when there is nothing more to write.
     async fn begin_batch(self: &Rc<Self>) -> Option<()> {
         let store = &*self.store;
-        let choices = self.backlog.borrow_mut().choices(store).filter(|_| store.gate.is_open())?;
+        let choices =
+            self.write_queue.borrow_mut().choices(store).filter(|_| store.barrier.is_open())?;
         // The best device that is ready, so that a slow one holds up nothing but itself.
-        let ready = async |device: &Device| (device.number(), device.write_room().await);
+        let ready = async |device: &CacheDevice| (device.number(), device.write_room().await);
         let first = select_all(choices.into_iter().map(|device| Box::pin(ready(device))));
         // They may have stalled since they were chosen.
         let Ok(((device, room), ..)) = timeout(LONGEST_WAIT, first).await else { return Some(()) };
-        let pass = store.gate.enter()?;
+        let permit = store.barrier.enter()?;
         let Some(bytes) = room else {
             store.notice_faults();
-            self.backlog.borrow_mut().pass_over(device);
+            self.write_queue.borrow_mut().pass_over(device);
             return Some(());
         };
-        let batch = self.backlog.borrow_mut().batch(store, device, bytes);
+        let batch = self.write_queue.borrow_mut().batch(store, device, bytes);
         if !batch.placements.is_empty() {
             let (writer, write) = (self.clone(), self.engine.write(device, &batch.placements));
             self.in_flight.set(self.in_flight.get() + 1);
             tokio::task::spawn_local(async move {
                 let written = write.await.is_ok();
-                writer.backlog.borrow_mut().settle(&writer.store, batch, written);
-                drop(pass);
+                writer.write_queue.borrow_mut().settle(&writer.store, batch, written);
+                drop(permit);
                 writer.in_flight.set(writer.in_flight.get() - 1);
                 writer.queue(std::iter::empty());
                 writer.store.progress.notify_waiters();

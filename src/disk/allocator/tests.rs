@@ -1,10 +1,10 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::disk::{Layout, Record};
+use crate::disk::{DeviceLayout, Record};
 
-fn run(start: u64, pages: u8) -> Run {
-    Run { start: Page(start), pages }
+fn run(start: u64, pages: u8) -> PageRun {
+    PageRun { start: Page(start), pages }
 }
 
 /// The lengths of a model's holes, longest first. A hole that crosses a group's edge counts as two.
@@ -18,13 +18,13 @@ fn holes(used: &[bool]) -> Vec<usize> {
 #[test]
 fn it_agrees_with_a_list_of_flags() {
     const FIRST: u64 = 131;
-    let span = |run: &Run| (run.start.0 - FIRST) as usize..(run.end().0 - FIRST) as usize;
+    let span = |run: &PageRun| (run.start.0 - FIRST) as usize..(run.end().0 - FIRST) as usize;
     for seed in 0..6 {
         let mut random = Rng::with_seed(seed);
         let mut used = vec![false; random.usize(200..9000)];
         let area = Page(FIRST)..Page(FIRST + used.len() as u64);
         let mut allocator = Allocator::new(area.clone());
-        let mut held: Vec<Runs> = Vec::new();
+        let mut held: Vec<PageRuns> = Vec::new();
         let mut free = used.len();
         for _ in 0..1200 {
             let largest = [4, 30, Record::MAX_PAGES][random.usize(..3)];
@@ -41,7 +41,7 @@ fn it_agrees_with_a_list_of_flags() {
                     let wanted = run(random.u64(FIRST - 5..area.end.0), pages as u8);
                     let possible = wanted.is_within(&area) && !used[span(&wanted)].contains(&true);
                     assert_eq!(allocator.claim(&[wanted]), possible, "seed {seed}");
-                    possible.then(|| Runs::from_slice(&[wanted]))
+                    possible.then(|| PageRuns::from_slice(&[wanted]))
                 }
                 _ => {
                     let given = allocator.allocate(pages);
@@ -115,8 +115,8 @@ fn payload_after(phases: &[Range<usize>]) -> f64 {
     const SIZE: usize = 128 << 20;
     const HEAD: usize = 600;
     let mut random = Rng::with_seed(1);
-    let mut allocator = Allocator::new(Layout::of(SIZE as u64).unwrap().data());
-    let mut held: Vec<(Runs, usize)> = Vec::new();
+    let mut allocator = Allocator::new(DeviceLayout::of(SIZE as u64).unwrap().data());
+    let mut held: Vec<(PageRuns, usize)> = Vec::new();
     for sizes in phases {
         for _ in 0..2 * SIZE / sizes.start.midpoint(sizes.end) {
             let body = random.usize(sizes.clone());

@@ -7,17 +7,17 @@ use std::time::Duration;
 use super::*;
 use crate::config::{Io, Storage};
 use crate::disk::DeviceNumber;
-use crate::disk::fuzz::{Edit, Sparse, next_byte, superblock};
-use crate::disk::health::Health;
-use crate::disk::journal::Recovered;
+use crate::disk::format::JournalContents;
+use crate::disk::fuzz::{Edit, SparseMedium, next_byte, superblock};
+use crate::disk::health::DeviceHealth;
 use crate::telemetry::Metrics;
 
 /// The input is whether to sign, how many chunks to write, and edits.
 pub fn checkpoints(mut input: &[u8]) {
     let (signs, chunks) = (next_byte(&mut input) % 2 == 1, next_byte(&mut input) % 3 + 1);
-    let (disk, superblock) = (Arc::new(Sparse::default()), superblock());
-    let (layout, seed, patience) = (superblock.layout, superblock.seed(), Patience::default());
-    let health = || Health::new("fuzz".as_ref(), &Metrics::new());
+    let (disk, superblock) = (Arc::new(SparseMedium::default()), superblock());
+    let (layout, seed, timeouts) = (superblock.layout, superblock.seed(), IoTimeouts::default());
+    let health = || DeviceHealth::new("fuzz".as_ref(), &Metrics::new());
     let storage = Storage {
         devices: Vec::new(),
         memory: 1 << 20,
@@ -28,9 +28,9 @@ pub fn checkpoints(mut input: &[u8]) {
         checkpoint_interval: Duration::MAX,
     };
     let device =
-        Device::new(DeviceNumber(0), &superblock, disk.clone(), health(), &storage, patience);
+        CacheDevice::new(DeviceNumber(0), &superblock, disk.clone(), health(), &storage, timeouts);
     let save = |items: &[Vec<u8>]| {
-        let mut writer = device.checkpoint(Mark::default()).unwrap();
+        let mut writer = device.checkpoint(JournalSequence::default()).unwrap();
         items.iter().for_each(|item| assert!(writer.push(item).unwrap()));
         writer.finish().unwrap();
     };
@@ -38,7 +38,7 @@ pub fn checkpoints(mut input: &[u8]) {
     let items: Vec<_> = (0..chunks).map(|chunk| vec![chunk; CHUNK_SIZE / 2]).collect();
     save(&items);
 
-    let area = Area::newest(&*disk, layout, seed).unwrap();
+    let area = CheckpointArea::newest(&*disk, layout, seed).unwrap();
     let mut is_edited = [false; HEADER_PAGES + 3];
     for edit in Edit::all(input) {
         let piece = edit.piece % is_edited.len();
@@ -58,15 +58,18 @@ pub fn checkpoints(mut input: &[u8]) {
         });
     }
 
-    let (medium, journal) = (disk.clone(), Recovered::default());
-    let member = Member { medium, health: health(), superblock, trusted_copy: 0, journal, layout };
+    let (medium, journal) = (disk.clone(), JournalContents::default());
+    let probed =
+        ProbedDevice { medium, health: health(), superblock, trusted_copy: 0, journal, layout };
     let mut found = Vec::new();
-    if let Some(mut reader) = CheckpointReader::newest(&member, Mark::default(), patience) {
+    if let Some(mut reader) =
+        CheckpointReader::newest(&probed, JournalSequence::default(), timeouts)
+    {
         while let Some(chunk) = reader.next_chunk() {
             found.push(chunk.to_vec());
         }
     }
-    assert!(member.health.is_up() && found.len() as u64 <= area.capacity());
+    assert!(probed.health.is_up() && found.len() as u64 <= area.capacity());
     assert!(found.iter().all(|chunk| chunk.len() <= CheckpointWriter::MAX_ITEM));
     if !signs {
         assert!(found.iter().all(|chunk| items.contains(chunk)), "damage passed");

@@ -1,21 +1,21 @@
 //! One worker's transfers in flight: who waits for each, for how long, and what it says of its device.
 
-use std::io;
-use std::mem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
+use std::{io, mem};
 
 use tokio::time::Sleep;
 
-use super::choice::Backend;
-use super::transfer::{Finished, Transfer};
+use super::factory::{EngineFactory, IoBackend};
+use super::transfer::{FinishedTransfer, Transfer};
 use crate::buffer::Buffer;
-use crate::disk::deadline::{Patience, hung};
-use crate::disk::governor::Sample;
-use crate::disk::health::Direction;
-use crate::disk::{Array, Device, DeviceNumber};
+use crate::disk::address::DeviceNumber;
+use crate::disk::device::CacheDevice;
+use crate::disk::health::IoDirection;
+use crate::disk::throttle::LatencySample;
+use crate::disk::timeout::{IoTimeouts, hung};
 
 /// A read is overdue after this many ticks. Age is counted in ticks and not read from the clock, so
 /// that a process that was stopped for a while does not blame its disks.
@@ -25,7 +25,7 @@ const SAMPLE_PERIOD: Duration = Duration::from_millis(10);
 /// When the kernel is short of memory and takes no submissions, it is asked again after this long.
 const SUBMIT_RETRY: Duration = Duration::from_millis(2);
 
-pub enum Outcome {
+pub enum TransferOutcome {
     Read(Buffer),
     Written,
     Failed(io::Error),
@@ -33,28 +33,28 @@ pub enum Outcome {
 }
 
 /// Free once the engine has finished the transfer and its waiter has gone, in either order.
-struct Slot {
-    flight: Option<Flight>,
-    waiter: Waiter,
+struct TransferSlot {
+    flight: Option<InFlight>,
+    waiter: TransferWaiter,
 }
 
-struct Flight {
+struct InFlight {
     device: DeviceNumber,
-    direction: Direction,
+    direction: IoDirection,
     bytes: u64,
     started: Instant,
     among_writes: bool,
     ticks: u32,
 }
 
-impl Flight {
+impl InFlight {
     fn is_overdue_read(&self) -> bool {
-        self.direction == Direction::Read && self.ticks > TICKS_PER_READ
+        self.direction == IoDirection::Read && self.ticks > TICKS_PER_READ
     }
 
     /// Undoes what the flight did to its device's state.
-    fn land(&self, device: &Device) {
-        if self.direction == Direction::Write {
+    fn end(&self, device: &CacheDevice) {
+        if self.direction == IoDirection::Write {
             device.write_ended(self.bytes);
         } else if self.is_overdue_read() {
             device.health.overdue_read_ended();
@@ -62,14 +62,14 @@ impl Flight {
     }
 }
 
-enum Waiter {
+enum TransferWaiter {
     Waiting(Option<Waker>),
-    Answered(Option<Outcome>),
+    Answered(Option<TransferOutcome>),
     Gone,
 }
 
-impl Waiter {
-    fn answer(&mut self, outcome: Outcome) {
+impl TransferWaiter {
+    fn answer(&mut self, outcome: TransferOutcome) {
         if let Self::Waiting(waker) = self {
             if let Some(waker) = waker.take() {
                 waker.wake();
@@ -79,15 +79,15 @@ impl Waiter {
     }
 }
 
-pub struct Driver {
-    backend: Backend,
-    array: Arc<Array>,
-    slots: Vec<Slot>,
+pub struct IoDriver {
+    backend: IoBackend,
+    factory: Arc<EngineFactory>,
+    slots: Vec<TransferSlot>,
     free_slots: Vec<usize>,
     in_flight: usize,
-    finished: Vec<Finished>,
+    finished: Vec<FinishedTransfer>,
     /// By device, with the time at which each was begun.
-    samples: Vec<(Sample, Instant)>,
+    samples: Vec<(LatencySample, Instant)>,
     tick: Duration,
     /// Runs only while transfers are in flight, so an idle worker sleeps.
     timer: Option<Pin<Box<Sleep>>>,
@@ -97,66 +97,67 @@ pub struct Driver {
     closed: bool,
 }
 
-impl Driver {
-    pub fn new(array: Arc<Array>) -> Self {
-        let patience = array.devices.first().map_or_else(Patience::default, |d| d.patience);
+impl IoDriver {
+    pub fn new(factory: Arc<EngineFactory>) -> Self {
+        let timeouts = factory.devices.first().map_or_else(IoTimeouts::default, |d| d.timeouts);
         Self {
-            backend: array.drivers.backend(&array.devices),
+            backend: factory.backend(),
             slots: Vec::new(),
             free_slots: Vec::new(),
             in_flight: 0,
             finished: Vec::new(),
-            samples: vec![(Sample::default(), Instant::now()); array.devices.len()],
-            tick: patience.read / TICKS_PER_READ,
+            samples: vec![(LatencySample::default(), Instant::now()); factory.devices.len()],
+            tick: timeouts.read / TICKS_PER_READ,
             timer: None,
             retry: None,
             waker: None,
             closed: false,
-            array,
+            factory,
         }
     }
 
     /// Returns the transfer's slot, which the caller must [`Self::forget`].
     pub fn start(&mut self, number: DeviceNumber, transfer: Transfer) -> usize {
-        let device = &self.array.devices[number.index()];
+        let device = &self.factory.devices[number.index()];
         let (bytes, started) = (transfer.bytes(), Instant::now());
         let direction = match transfer {
-            Transfer::Read { .. } => Direction::Read,
+            Transfer::Read { .. } => IoDirection::Read,
             Transfer::Write(_) => {
                 device.write_began(bytes, started);
-                Direction::Write
+                IoDirection::Write
             }
         };
         let among_writes = device.is_being_written();
-        let flight = Flight { device: number, direction, bytes, started, among_writes, ticks: 0 };
+        let flight = InFlight { device: number, direction, bytes, started, among_writes, ticks: 0 };
         let slot = self.free_slots.pop().unwrap_or_else(|| {
-            self.slots.push(Slot { flight: None, waiter: Waiter::Gone });
+            self.slots.push(TransferSlot { flight: None, waiter: TransferWaiter::Gone });
             self.slots.len() - 1
         });
-        self.slots[slot] = Slot { flight: Some(flight), waiter: Waiter::Waiting(None) };
+        self.slots[slot] =
+            TransferSlot { flight: Some(flight), waiter: TransferWaiter::Waiting(None) };
         self.in_flight += 1;
         match &mut self.backend {
-            Backend::Ring(ring) => ring.start(slot, number, transfer),
-            Backend::Threads(mailbox) => {
-                self.array.drivers.crews[number.index()].start(slot, transfer, mailbox.clone());
+            IoBackend::Ring(ring) => ring.start(slot, number, transfer),
+            IoBackend::Threads(completions) => {
+                self.factory.threads[number.index()].start(slot, transfer, completions.clone());
             }
         }
         self.wake();
         slot
     }
 
-    pub fn poll_outcome(&mut self, slot: usize, cx: &Context<'_>) -> Poll<Outcome> {
+    pub fn poll_outcome(&mut self, slot: usize, cx: &Context<'_>) -> Poll<TransferOutcome> {
         match &mut self.slots[slot].waiter {
-            Waiter::Answered(outcome) => outcome.take().map_or(Poll::Pending, Poll::Ready),
+            TransferWaiter::Answered(outcome) => outcome.take().map_or(Poll::Pending, Poll::Ready),
             waiter => {
-                *waiter = Waiter::Waiting(Some(cx.waker().clone()));
+                *waiter = TransferWaiter::Waiting(Some(cx.waker().clone()));
                 Poll::Pending
             }
         }
     }
 
     pub fn forget(&mut self, slot: usize) {
-        self.slots[slot].waiter = Waiter::Gone;
+        self.slots[slot].waiter = TransferWaiter::Gone;
         if self.slots[slot].flight.is_none() {
             self.free_slots.push(slot);
         }
@@ -190,17 +191,17 @@ impl Driver {
 
     /// A transfer on a retired device may never finish, so only its waiter's answer is owed.
     fn expects_anything(&self) -> bool {
-        self.slots.iter().any(|Slot { flight, waiter }| {
-            let is_up = |flight: &Flight| self.array.devices[flight.device.index()].is_up();
-            flight.as_ref().is_some_and(is_up) || matches!(waiter, Waiter::Waiting(_))
+        self.slots.iter().any(|TransferSlot { flight, waiter }| {
+            let is_up = |flight: &InFlight| self.factory.devices[flight.device.index()].is_up();
+            flight.as_ref().is_some_and(is_up) || matches!(waiter, TransferWaiter::Waiting(_))
         })
     }
 
     fn collect(&mut self, cx: &mut Context<'_>) {
         let mut finished = mem::take(&mut self.finished);
         match &mut self.backend {
-            Backend::Threads(mailbox) => mailbox.poll(cx, &mut finished),
-            Backend::Ring(ring) => {
+            IoBackend::Threads(completions) => completions.poll(cx, &mut finished),
+            IoBackend::Ring(ring) => {
                 self.retry = ring.poll(cx, &mut finished).err().map(|_| alarm(SUBMIT_RETRY, cx));
             }
         }
@@ -211,12 +212,16 @@ impl Driver {
         self.finished = finished;
     }
 
-    fn finish(&mut self, Finished { slot: position, transfer, result }: Finished, now: Instant) {
+    fn finish(
+        &mut self,
+        FinishedTransfer { slot: position, transfer, result }: FinishedTransfer,
+        now: Instant,
+    ) {
         let slot = &mut self.slots[position];
         let Some(flight) = slot.flight.take() else { return };
-        let device = &self.array.devices[flight.device.index()];
+        let device = &self.factory.devices[flight.device.index()];
         device.account(flight.direction, flight.bytes, &result);
-        if flight.direction == Direction::Read {
+        if flight.direction == IoDirection::Read {
             let latency = now.saturating_duration_since(flight.started);
             device.health.read_latency.observe(latency);
             let (sample, begun) = &mut self.samples[flight.device.index()];
@@ -229,43 +234,43 @@ impl Driver {
                 *begun = now;
             }
         }
-        flight.land(device);
+        flight.end(device);
         self.in_flight -= 1;
         slot.waiter.answer(match (result, transfer) {
-            (Ok(()), Transfer::Read { buffer, .. }) => Outcome::Read(buffer),
-            (Ok(()), Transfer::Write(_)) => Outcome::Written,
-            (Err(cause), _) => Outcome::Failed(cause),
+            (Ok(()), Transfer::Read { buffer, .. }) => TransferOutcome::Read(buffer),
+            (Ok(()), Transfer::Write(_)) => TransferOutcome::Written,
+            (Err(cause), _) => TransferOutcome::Failed(cause),
         });
-        if matches!(slot.waiter, Waiter::Gone) {
+        if matches!(slot.waiter, TransferWaiter::Gone) {
             self.free_slots.push(position);
         }
     }
 
     /// One tick has passed. A hung transfer keeps its slot and its memory; only its waiter is let go.
     fn age(&mut self) {
-        for Slot { flight, waiter } in &mut self.slots {
+        for TransferSlot { flight, waiter } in &mut self.slots {
             let Some(flight) = flight else { continue };
-            let device = &self.array.devices[flight.device.index()];
+            let device = &self.factory.devices[flight.device.index()];
             let was_overdue = flight.is_overdue_read();
             flight.ticks = flight.ticks.saturating_add(1);
             if flight.is_overdue_read() && !was_overdue {
                 device.health.read_is_overdue();
             }
-            if device.is_up() && self.tick * flight.ticks > device.patience.device {
-                device.health.retire(&hung(device.patience.device));
+            if device.is_up() && self.tick * flight.ticks > device.timeouts.device {
+                device.health.fail(&hung(device.timeouts.device));
             }
             if flight.is_overdue_read() || !device.is_up() {
-                waiter.answer(Outcome::Overdue);
+                waiter.answer(TransferOutcome::Overdue);
             }
         }
     }
 }
 
-impl Drop for Driver {
+impl Drop for IoDriver {
     /// Other workers go on using the devices, and must not wait for transfers that nobody collects.
     fn drop(&mut self) {
         for flight in self.slots.iter().filter_map(|slot| slot.flight.as_ref()) {
-            flight.land(&self.array.devices[flight.device.index()]);
+            flight.end(&self.factory.devices[flight.device.index()]);
         }
     }
 }

@@ -4,8 +4,8 @@
 //! that is ready to run, so it submits in one batch all that those tasks ask for. It also collects
 //! completions and keeps the one timer that finds transfers that have hung.
 
-mod choice;
 mod driver;
+mod factory;
 mod ring;
 #[cfg(test)]
 mod tests;
@@ -20,10 +20,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-pub use self::choice::Drivers;
-use self::driver::{Driver, Outcome};
+use self::driver::{IoDriver, TransferOutcome};
+use super::address::{DeviceNumber, PageRun};
+use super::allocator::Allocator;
+use super::format::{Record, RecordKey};
+
+pub use self::factory::EngineFactory;
 pub use self::transfer::{Placement, Transfer};
-use super::{Allocator, Array, DeviceNumber, Record, RecordKey, Run};
 
 /// Why a read gave no record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,25 +40,25 @@ pub enum ReadFault {
 }
 
 #[derive(Clone)]
-pub struct Engine(Rc<Handle>);
+pub struct Engine(Rc<EngineState>);
 
-struct Handle {
-    array: Arc<Array>,
-    driver: Rc<RefCell<Driver>>,
+struct EngineState {
+    factory: Arc<EngineFactory>,
+    driver: Rc<RefCell<IoDriver>>,
 }
 
-impl Drop for Handle {
+impl Drop for EngineState {
     fn drop(&mut self) {
         self.driver.borrow_mut().close();
     }
 }
 
 impl Engine {
-    pub(super) fn new(array: Arc<Array>) -> Self {
-        let driver = Rc::new(RefCell::new(Driver::new(array.clone())));
+    pub(super) fn new(factory: Arc<EngineFactory>) -> Self {
+        let driver = Rc::new(RefCell::new(IoDriver::new(factory.clone())));
         let driven = driver.clone();
         tokio::task::spawn_local(poll_fn(move |cx| driven.borrow_mut().poll(cx)));
-        Self(Rc::new(Handle { array, driver }))
+        Self(Rc::new(EngineState { factory, driver }))
     }
 
     /// Reads the record in `runs`, and verifies it against `key` and its checksum. It may be dropped
@@ -63,11 +66,11 @@ impl Engine {
     pub async fn read(
         &self,
         device: DeviceNumber,
-        runs: &[Run],
+        runs: &[PageRun],
         key: &RecordKey,
     ) -> Result<Record, ReadFault> {
-        let array = &self.0.array;
-        let device = array.device(device).ok_or(ReadFault::Mismatch)?;
+        let factory = &self.0.factory;
+        let device = factory.devices.get(device.index()).ok_or(ReadFault::Mismatch)?;
         if !device.is_responsive() {
             return Err(ReadFault::Unavailable);
         }
@@ -75,13 +78,13 @@ impl Engine {
             .filter(|pages| (1..=Record::MAX_PAGES).contains(pages))
             .filter(|_| runs.len() <= Allocator::MAX_RUNS)
             .ok_or(ReadFault::Mismatch)?;
-        let transfer = Transfer::Read { buffer: array.pool.take(pages), runs: runs.into() };
+        let transfer = Transfer::Read { buffer: factory.pool.take(pages), runs: runs.into() };
         match self.start(device.number(), transfer).await {
-            Outcome::Read(buffer) => {
-                Record::verify(buffer, array.seed, key).ok_or(ReadFault::Mismatch)
+            TransferOutcome::Read(buffer) => {
+                Record::verify(buffer, factory.seed, key).ok_or(ReadFault::Mismatch)
             }
-            Outcome::Failed(_) => Err(ReadFault::Failed),
-            Outcome::Written | Outcome::Overdue => Err(ReadFault::Unavailable),
+            TransferOutcome::Failed(_) => Err(ReadFault::Failed),
+            TransferOutcome::Written | TransferOutcome::Overdue => Err(ReadFault::Unavailable),
         }
     }
 
@@ -94,7 +97,8 @@ impl Engine {
         placements: &[Placement],
     ) -> impl Future<Output = io::Result<()>> + use<> {
         let started = (|| {
-            let found = self.0.array.device(device).ok_or(io::ErrorKind::NotFound)?;
+            let found =
+                self.0.factory.devices.get(device.index()).ok_or(io::ErrorKind::NotFound)?;
             found.check_writable()?;
             let transfer = Transfer::write(found, placements)?;
             io::Result::Ok((!placements.is_empty()).then(|| self.start(device, transfer)))
@@ -102,34 +106,34 @@ impl Engine {
         async {
             let Some(pending) = started? else { return Ok(()) };
             match pending.await {
-                Outcome::Written | Outcome::Read(_) => Ok(()),
-                Outcome::Failed(cause) => Err(cause),
-                Outcome::Overdue => Err(io::ErrorKind::TimedOut.into()),
+                TransferOutcome::Written | TransferOutcome::Read(_) => Ok(()),
+                TransferOutcome::Failed(cause) => Err(cause),
+                TransferOutcome::Overdue => Err(io::ErrorKind::TimedOut.into()),
             }
         }
     }
 
-    fn start(&self, device: DeviceNumber, transfer: Transfer) -> Pending {
+    fn start(&self, device: DeviceNumber, transfer: Transfer) -> PendingTransfer {
         let slot = self.0.driver.borrow_mut().start(device, transfer);
-        Pending { driver: self.0.driver.clone(), slot }
+        PendingTransfer { driver: self.0.driver.clone(), slot }
     }
 }
 
 /// The claim on a transfer's outcome.
-struct Pending {
-    driver: Rc<RefCell<Driver>>,
+struct PendingTransfer {
+    driver: Rc<RefCell<IoDriver>>,
     slot: usize,
 }
 
-impl Future for Pending {
-    type Output = Outcome;
+impl Future for PendingTransfer {
+    type Output = TransferOutcome;
 
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<TransferOutcome> {
         self.driver.borrow_mut().poll_outcome(self.slot, cx)
     }
 }
 
-impl Drop for Pending {
+impl Drop for PendingTransfer {
     fn drop(&mut self) {
         self.driver.borrow_mut().forget(self.slot);
     }

@@ -26,9 +26,10 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use self::depth::ReadDepth;
-use super::transfer::{Finished, Transfer};
+use super::transfer::{FinishedTransfer, Transfer};
+use crate::disk::address::{DeviceNumber, Page};
+use crate::disk::device::CacheDevice;
 use crate::disk::medium::ended_early;
-use crate::disk::{Device, DeviceNumber, Page};
 
 /// Submission and completion entries. More transfers than that may be in flight: the kernel keeps
 /// the completions that do not fit.
@@ -44,7 +45,7 @@ const KERNEL_THREADS: u32 = 2048;
 pub struct Ring {
     ring: IoUring,
     /// By slot.
-    flights: Vec<Option<Flight>>,
+    flights: Vec<Option<RingTransfer>>,
     /// Operations yet to enter the ring, as slot and position.
     queued: VecDeque<(usize, usize)>,
     /// By device.
@@ -54,10 +55,10 @@ pub struct Ring {
     write_flags: Vec<Flags>,
 }
 
-struct Flight {
+struct RingTransfer {
     transfer: Transfer,
     device: DeviceNumber,
-    operations: SmallVec<[Operation; 1]>,
+    operations: SmallVec<[RingOperation; 1]>,
     /// Inline only while there is one, and a lone vector is passed to the kernel by value. So what
     /// the kernel points at stays in place when a flight moves.
     vectors: SmallVec<[libc::iovec; 1]>,
@@ -66,16 +67,16 @@ struct Flight {
 }
 
 /// What is left of one contiguous read or write.
-struct Operation {
+struct RingOperation {
     offset: u64,
     vectors: Range<usize>,
     /// The device's queue was full. From a kernel thread it waits its turn, and does not spin.
-    was_put_off: bool,
+    was_deferred: bool,
 }
 
 impl Ring {
     /// Only the thread that makes a ring may use it.
-    pub fn new(devices: &[Arc<Device>]) -> io::Result<Self> {
+    pub fn new(devices: &[Arc<CacheDevice>]) -> io::Result<Self> {
         let descriptors: Option<Vec<_>> = devices.iter().map(|d| d.medium.descriptor()).collect();
         let descriptors = descriptors.ok_or_else(|| io::Error::other("a device is not a file"))?;
         let locked = getrlimit(Resource::Memlock).current;
@@ -100,7 +101,7 @@ impl Ring {
     }
 
     pub fn start(&mut self, slot: usize, device: DeviceNumber, transfer: Transfer) {
-        let flight = Flight::new(device, transfer);
+        let flight = RingTransfer::new(device, transfer);
         match flight.bytes_to_read() {
             Some(bytes) => self.depths[device.index()].hold(slot, bytes),
             None => self.queued.extend(flight.positions(slot)),
@@ -113,7 +114,7 @@ impl Ring {
 
     /// Submits what is queued and collects what has finished, without waiting. An error means that
     /// the kernel takes nothing for now; what is queued stays so.
-    pub fn turn(&mut self, finished: &mut Vec<Finished>) -> io::Result<()> {
+    pub fn turn(&mut self, finished: &mut Vec<FinishedTransfer>) -> io::Result<()> {
         loop {
             self.reap(finished);
             self.release_reads();
@@ -137,7 +138,7 @@ impl Ring {
         self.start(0, device, transfer);
         loop {
             self.turn(&mut finished)?;
-            if let Some(Finished { transfer, result, .. }) = finished.pop() {
+            if let Some(FinishedTransfer { transfer, result, .. }) = finished.pop() {
                 return result.map(|()| transfer);
             }
             match self.ring.submit_and_wait(1) {
@@ -162,7 +163,7 @@ impl Ring {
         {
             if let Some(flight) = &self.flights[slot] {
                 let flags = match flight.transfer {
-                    _ if flight.operations[position].was_put_off => Flags::ASYNC,
+                    _ if flight.operations[position].was_deferred => Flags::ASYNC,
                     Transfer::Read { .. } => Flags::empty(),
                     Transfer::Write(_) => self.write_flags[flight.device.index()],
                 };
@@ -175,7 +176,7 @@ impl Ring {
         }
     }
 
-    fn reap(&mut self, finished: &mut Vec<Finished>) {
+    fn reap(&mut self, finished: &mut Vec<FinishedTransfer>) {
         for completion in self.ring.completion() {
             let slot = (completion.user_data() >> 32) as usize;
             let position = completion.user_data() as u32 as usize;
@@ -184,7 +185,11 @@ impl Ring {
                 self.queued.push_back((slot, position));
             } else if let Some(flight) = self.flights[slot].take_if(|f| f.unfinished == 0) {
                 self.depths[flight.device.index()].finish(flight.bytes_to_read().unwrap_or(0));
-                finished.push(Finished { slot, transfer: flight.transfer, result: flight.result });
+                finished.push(FinishedTransfer {
+                    slot,
+                    transfer: flight.transfer,
+                    result: flight.result,
+                });
             }
         }
     }
@@ -207,12 +212,12 @@ impl Drop for Ring {
     }
 }
 
-impl Flight {
+impl RingTransfer {
     fn new(device: DeviceNumber, mut transfer: Transfer) -> Self {
         let (mut operations, mut vectors) = (SmallVec::new(), SmallVec::new());
         let vector = |start: *mut u8, iov_len| libc::iovec { iov_base: start.cast(), iov_len };
         let mut add = |start: Page, vectors| {
-            operations.push(Operation { offset: start.offset(), vectors, was_put_off: false });
+            operations.push(RingOperation { offset: start.offset(), vectors, was_deferred: false });
         };
         match &mut transfer {
             Transfer::Read { buffer, runs } => {
@@ -244,7 +249,7 @@ impl Flight {
     }
 
     fn entry(&self, position: usize) -> Entry {
-        let Operation { offset, vectors, .. } = &self.operations[position];
+        let RingOperation { offset, vectors, .. } = &self.operations[position];
         let file = types::Fixed(self.device.0.into());
         match (&self.transfer, &self.vectors[vectors.clone()]) {
             (Transfer::Read { .. }, [one, ..]) => {
@@ -266,8 +271,8 @@ impl Flight {
         let operation = &mut self.operations[position];
         match usize::try_from(result) {
             Err(_) if result == -libc::EINTR => return false,
-            Err(_) if result == -libc::EAGAIN && !operation.was_put_off => {
-                operation.was_put_off = true;
+            Err(_) if result == -libc::EAGAIN && !operation.was_deferred => {
+                operation.was_deferred = true;
                 return false;
             }
             Err(_) => self.result = Err(io::Error::from_raw_os_error(-result)),
@@ -300,7 +305,7 @@ impl AsRawFd for Ring {
 }
 
 impl PolledRing {
-    pub fn new(devices: &[Arc<Device>]) -> io::Result<Self> {
+    pub fn new(devices: &[Arc<CacheDevice>]) -> io::Result<Self> {
         let ring = Ring::new(devices)?;
         // SAFETY: a `Ring` owns its descriptor, and keeps the same one until it is dropped.
         Ok(Self(unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) }?))
@@ -311,7 +316,11 @@ impl PolledRing {
     }
 
     /// Takes a turn, and has `cx` woken by any completion that comes after it.
-    pub fn poll(&mut self, cx: &mut Context<'_>, finished: &mut Vec<Finished>) -> io::Result<()> {
+    pub fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        finished: &mut Vec<FinishedTransfer>,
+    ) -> io::Result<()> {
         while let Poll::Ready(ready) = self.0.poll_read_ready(cx) {
             ready?.clear_ready();
         }

@@ -6,18 +6,18 @@ use futures_util::future::join_all;
 
 use super::*;
 use crate::config::Io;
-use crate::disk::deadline::Patience;
 use crate::disk::fake::Faults;
-use crate::disk::rig::*;
-use crate::disk::{Page, Runs};
+use crate::disk::testing::*;
+use crate::disk::timeout::IoTimeouts;
+use crate::disk::{DeviceArray, Page, PageRuns};
 
 const ROOMY: u64 = 16 << 20;
 
 /// Runs a scenario on real files, once with each engine. Where the kernel denies io_uring, the first
 /// run must have fallen back, and the scenario holds all the same.
-fn on_both_engines(scenario: impl AsyncFn(&Rig, &Array, Engine)) {
+fn on_both_engines(scenario: impl AsyncFn(&TestDevices, &DeviceArray, Engine)) {
     for (io, on_ring) in [(Io::Auto, io_uring::IoUring::new(2).is_ok()), (Io::Threads, false)] {
-        let rig = Rig::files(io, &[ROOMY]);
+        let rig = TestDevices::files(io, &[ROOMY]);
         let array = rig.start();
         on_worker(async { scenario(&rig, &array, array.engine()).await });
         let shown =
@@ -26,7 +26,7 @@ fn on_both_engines(scenario: impl AsyncFn(&Rig, &Array, Engine)) {
     }
 }
 
-fn place(array: &Array, object: u128, spans: &[(u64, u8)]) -> Placement {
+fn place(array: &DeviceArray, object: u128, spans: &[(u64, u8)]) -> Placement {
     let pages = spans.iter().map(|&(_, pages)| usize::from(pages)).sum();
     Placement { record: record(array, object, pages), runs: runs(&array.devices()[0], spans) }
 }
@@ -121,15 +121,16 @@ fn a_file_cut_short_fails_its_reads_and_is_then_retired() {
 
 #[test]
 fn addresses_from_a_damaged_index_reach_no_disk() {
-    let rig = Rig::fakes(0, &[SMALL]);
+    let rig = TestDevices::fakes(0, &[SMALL]);
     let array = rig.start();
     let (data, before) = (array.devices()[0].data(), rig.disks[0].operations());
-    let run = |start, pages| Runs::from_slice(&[Run { start, pages }]);
+    let run = |start, pages| PageRuns::from_slice(&[PageRun { start, pages }]);
     on_worker(async {
         let engine = array.engine();
         let record = record(&array, 1, 2);
         let wild = [run(Page(0), 2), run(Page(data.end.0 - 1), 2), run(Page(u64::MAX), 2)];
-        for runs in wild.into_iter().chain([run(data.start, 0), run(data.start, 200), Runs::new()])
+        for runs in
+            wild.into_iter().chain([run(data.start, 0), run(data.start, 200), PageRuns::new()])
         {
             let placed = Placement { record: record.clone(), runs };
             assert_eq!(read_back(&engine, FIRST, &placed).await, Err(ReadFault::Mismatch));
@@ -144,7 +145,7 @@ fn addresses_from_a_damaged_index_reach_no_disk() {
 
 #[test]
 fn adjacent_records_are_written_in_one_operation() {
-    let rig = Rig::fakes(0, &[SMALL]);
+    let rig = TestDevices::fakes(0, &[SMALL]);
     let array = rig.start();
     let batch = [(7, 2), (0, 3), (3, 4), (20, 1)].map(|span| place(&array, 1, &[span]));
     let before = rig.disks[0].operations();
@@ -154,7 +155,7 @@ fn adjacent_records_are_written_in_one_operation() {
 
 #[test]
 fn a_lying_disk_gives_the_right_record_or_none() {
-    let rig = Rig::fakes(1, &[SMALL]);
+    let rig = TestDevices::fakes(1, &[SMALL]);
     let array = rig.start();
     let faults =
         Faults { tear: 0.05, drop: 0.05, corrupt: 0.05, delay: 0.1, short: 0.3, error: 0.02 };
@@ -175,9 +176,9 @@ fn a_lying_disk_gives_the_right_record_or_none() {
 }
 
 /// Two fake devices that hold the same record, with the numbers of the first disk and the second.
-fn pair(patience: Patience) -> (Rig, Arc<Array>, Placement, [DeviceNumber; 2]) {
-    let mut rig = Rig::fakes(0, &[SMALL, 2 * SMALL]);
-    rig.patience = patience;
+fn pair(timeouts: IoTimeouts) -> (TestDevices, Arc<DeviceArray>, Placement, [DeviceNumber; 2]) {
+    let mut rig = TestDevices::fakes(0, &[SMALL, 2 * SMALL]);
+    rig.timeouts = timeouts;
     let array = rig.start();
     let batch = [place(&array, 1, &[(0, 2)])];
     array.devices().iter().for_each(|device| device.write_blocking(&batch).unwrap());
@@ -188,8 +189,8 @@ fn pair(patience: Patience) -> (Rig, Arc<Array>, Placement, [DeviceNumber; 2]) {
 
 #[test]
 fn a_stall_is_a_miss_that_holds_up_no_other_device_and_passes() {
-    let patience = Patience { read: Duration::from_millis(400), ..Patience::default() };
-    let (rig, array, placed, [stalled, sound]) = pair(patience);
+    let timeouts = IoTimeouts { read: Duration::from_millis(400), ..IoTimeouts::default() };
+    let (rig, array, placed, [stalled, sound]) = pair(timeouts);
     on_worker(async {
         let engine = array.engine();
         rig.disks[0].hang(true);
@@ -209,7 +210,7 @@ fn a_stall_is_a_miss_that_holds_up_no_other_device_and_passes() {
 
 #[test]
 fn a_write_that_hangs_retires_its_device_alone() {
-    let (rig, array, placed, [hanging, sound]) = pair(Patience::default());
+    let (rig, array, placed, [hanging, sound]) = pair(IoTimeouts::default());
     on_worker(async {
         let engine = array.engine();
         rig.disks[0].hang(true);
@@ -225,7 +226,7 @@ fn a_write_that_hangs_retires_its_device_alone() {
 
 #[test]
 fn a_full_file_system_retires_its_device_at_once() {
-    let (rig, array, placed, [full, _]) = pair(Patience::default());
+    let (rig, array, placed, [full, _]) = pair(IoTimeouts::default());
     rig.disks[0].fail_with(Some(libc::ENOSPC));
     assert!(on_worker(async { array.engine().write(full, &[placed]).await }).is_err());
     assert_eq!([0, 1].map(|device| rig.metric("up", device, "")), [0.0, 1.0]);
@@ -233,7 +234,7 @@ fn a_full_file_system_retires_its_device_at_once() {
 
 #[test]
 fn writers_wait_while_the_depth_is_used_up() {
-    let rig = Rig::fakes(0, &[ROOMY]);
+    let rig = TestDevices::fakes(0, &[ROOMY]);
     let array = rig.start();
     let device = &array.devices()[0];
     on_worker(async {
@@ -250,7 +251,7 @@ fn writers_wait_while_the_depth_is_used_up() {
 
 #[test]
 fn writers_wait_once_the_budget_is_spent() {
-    let mut rig = Rig::fakes(0, &[SMALL]);
+    let mut rig = TestDevices::fakes(0, &[SMALL]);
     rig.storage.write_budget = Some(400);
     let array = rig.start();
     on_worker(async {

@@ -4,15 +4,14 @@
 //! have separate ones, so a read never queues behind a write. They are started as load needs them.
 
 use std::collections::VecDeque;
-use std::io;
 use std::sync::Arc;
 use std::task::{Context, Waker};
-use std::thread;
+use std::{io, thread};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::transfer::{Finished, Transfer};
-use crate::disk::Device;
+use super::transfer::{FinishedTransfer, Transfer};
+use crate::disk::device::CacheDevice;
 use crate::disk::medium::Medium;
 
 /// An NVMe drive needs about this many reads at once to near its rated speed.
@@ -23,72 +22,76 @@ const WRITERS: usize = 4;
 const STACK_SIZE: usize = 256 << 10;
 
 /// One device's threads, shared by all workers.
-pub struct Crew {
-    readers: Arc<Lane>,
-    writers: Arc<Lane>,
+pub struct IoThreads {
+    readers: Arc<ThreadPool>,
+    writers: Arc<ThreadPool>,
 }
 
-impl Crew {
-    pub fn new(device: &Device) -> Self {
-        let lane = |most_threads| {
+impl IoThreads {
+    pub fn new(device: &CacheDevice) -> Self {
+        let pool = |most_threads| {
             let (medium, work) = (device.medium.clone(), Condvar::new());
-            Arc::new(Lane { medium, most_threads, queue: Mutex::default(), work })
+            Arc::new(ThreadPool { medium, most_threads, queue: Mutex::default(), work })
         };
-        Self { readers: lane(READERS), writers: lane(WRITERS) }
+        Self { readers: pool(READERS), writers: pool(WRITERS) }
     }
 
-    pub fn start(&self, slot: usize, transfer: Transfer, mailbox: Arc<Mailbox>) {
+    pub fn start(&self, slot: usize, transfer: Transfer, completions: Arc<CompletionQueue>) {
         let is_read = matches!(transfer, Transfer::Read { .. });
-        let lane = if is_read { &self.readers } else { &self.writers };
-        lane.push(Job { slot, transfer, mailbox });
+        let pool = if is_read { &self.readers } else { &self.writers };
+        pool.push(IoJob { slot, transfer, completions });
     }
 }
 
-impl Drop for Crew {
+impl Drop for IoThreads {
     fn drop(&mut self) {
-        for lane in [&self.readers, &self.writers] {
-            lane.queue.lock().closed = true;
-            lane.work.notify_all();
+        for pool in [&self.readers, &self.writers] {
+            pool.queue.lock().closed = true;
+            pool.work.notify_all();
         }
     }
 }
 
-struct Lane {
+struct ThreadPool {
     medium: Arc<dyn Medium>,
     most_threads: usize,
-    queue: Mutex<Queue>,
+    queue: Mutex<JobQueue>,
     work: Condvar,
 }
 
 #[derive(Default)]
-struct Queue {
-    jobs: VecDeque<Job>,
+struct JobQueue {
+    jobs: VecDeque<IoJob>,
     threads: usize,
     closed: bool,
 }
 
-struct Job {
+struct IoJob {
     slot: usize,
     transfer: Transfer,
-    mailbox: Arc<Mailbox>,
+    completions: Arc<CompletionQueue>,
 }
 
-impl Job {
+impl IoJob {
     fn finish(self, result: io::Result<()>) {
-        self.mailbox.deliver(Finished { slot: self.slot, transfer: self.transfer, result });
+        self.completions.deliver(FinishedTransfer {
+            slot: self.slot,
+            transfer: self.transfer,
+            result,
+        });
     }
 }
 
-impl Lane {
-    fn push(self: &Arc<Self>, job: Job) {
+impl ThreadPool {
+    fn push(self: &Arc<Self>, job: IoJob) {
         let mut queue = self.queue.lock();
         queue.jobs.push_back(job);
         if self.work.notify_one() || queue.threads == self.most_threads {
             return;
         }
-        let lane = self.clone();
+        let pool = self.clone();
         let thread = thread::Builder::new().name("tenure-io".into()).stack_size(STACK_SIZE);
-        match thread.spawn(move || lane.serve()) {
+        match thread.spawn(move || pool.serve()) {
             Ok(_) => queue.threads += 1,
             Err(_) if queue.threads > 0 => {}
             Err(cause) => {
@@ -114,10 +117,10 @@ impl Lane {
 
 /// Where one worker's finished transfers wait for it.
 #[derive(Default)]
-pub struct Mailbox(Mutex<(Vec<Finished>, Option<Waker>)>);
+pub struct CompletionQueue(Mutex<(Vec<FinishedTransfer>, Option<Waker>)>);
 
-impl Mailbox {
-    fn deliver(&self, finished: Finished) {
+impl CompletionQueue {
+    fn deliver(&self, finished: FinishedTransfer) {
         let waker = {
             let (waiting, waker) = &mut *self.0.lock();
             waiting.push(finished);
@@ -128,7 +131,7 @@ impl Mailbox {
         }
     }
 
-    pub fn poll(&self, cx: &Context<'_>, finished: &mut Vec<Finished>) {
+    pub fn poll(&self, cx: &Context<'_>, finished: &mut Vec<FinishedTransfer>) {
         let (waiting, waker) = &mut *self.0.lock();
         finished.append(waiting);
         *waker = Some(cx.waker().clone());

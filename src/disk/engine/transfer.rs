@@ -4,8 +4,11 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 
 use crate::buffer::Buffer;
+use crate::disk::address::{Page, PageRun, PageRuns};
+use crate::disk::device::CacheDevice;
+use crate::disk::format::Record;
+use crate::disk::health::IoDirection;
 use crate::disk::medium::Medium;
-use crate::disk::{Device, Page, Record, Run, Runs};
 
 /// Parts in one vectored write: well within the kernel's limit of 1,024.
 const MOST_PARTS: usize = 256;
@@ -14,36 +17,36 @@ const MOST_PARTS: usize = 256;
 #[derive(Clone, Debug)]
 pub struct Placement {
     pub record: Record,
-    pub runs: Runs,
+    pub runs: PageRuns,
 }
 
 pub enum Transfer {
-    Read { buffer: Buffer, runs: Runs },
-    Write(Vec<Extent>),
+    Read { buffer: Buffer, runs: PageRuns },
+    Write(Vec<WriteExtent>),
 }
 
 /// Adjacent pages, written in one operation.
-pub struct Extent {
+pub struct WriteExtent {
     pub start: Page,
     end: Page,
     parts: Vec<(Record, Range<usize>)>,
 }
 
-impl Extent {
+impl WriteExtent {
     pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
         self.parts.iter().map(|(record, bytes)| &record.image()[bytes.clone()])
     }
 }
 
 /// How many pages `runs` have, if they are all in the device's data area.
-pub fn pages_within(device: &Device, runs: &[Run]) -> Option<usize> {
+pub fn pages_within(device: &CacheDevice, runs: &[PageRun]) -> Option<usize> {
     let data = device.data();
     runs.iter().map(|run| run.is_within(&data).then_some(usize::from(run.pages))).sum()
 }
 
 impl Transfer {
     /// Refuses runs that could overwrite the device's own structures, as a damaged index might give.
-    pub fn write(device: &Device, placements: &[Placement]) -> io::Result<Self> {
+    pub fn write(device: &CacheDevice, placements: &[Placement]) -> io::Result<Self> {
         let fits = |Placement { record, runs }: &Placement| {
             record.is_storable() && pages_within(device, runs) == Some(record.pages())
         };
@@ -64,7 +67,7 @@ impl Transfer {
             }
         }
         parts.sort_unstable_by_key(|(run, ..)| run.start);
-        let mut extents: Vec<Extent> = Vec::new();
+        let mut extents: Vec<WriteExtent> = Vec::new();
         for (run, record, bytes) in parts {
             let part = (record.clone(), bytes);
             match extents.last_mut() {
@@ -72,7 +75,11 @@ impl Transfer {
                     last.end = run.end();
                     last.parts.push(part);
                 }
-                _ => extents.push(Extent { start: run.start, end: run.end(), parts: vec![part] }),
+                _ => extents.push(WriteExtent {
+                    start: run.start,
+                    end: run.end(),
+                    parts: vec![part],
+                }),
             }
         }
         Self::Write(extents)
@@ -104,8 +111,20 @@ impl Transfer {
 }
 
 /// A transfer that an engine has let go of.
-pub struct Finished {
+pub struct FinishedTransfer {
     pub slot: usize,
     pub transfer: Transfer,
     pub result: io::Result<()>,
+}
+
+impl CacheDevice {
+    /// Writes records without an engine and without pacing, for a thread that is not a worker.
+    pub fn write_blocking(&self, placements: &[Placement]) -> io::Result<()> {
+        self.check_writable()?;
+        let mut transfer = Transfer::write(self, placements)?;
+        let bytes = transfer.bytes();
+        let result = self.call(move |medium| transfer.perform(medium))?;
+        self.account(IoDirection::Write, bytes, &result);
+        result
+    }
 }

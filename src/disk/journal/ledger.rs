@@ -1,41 +1,29 @@
 //! The purges that stand, and the rules by which they stop standing. No I/O.
 
 use std::collections::HashMap;
-use std::time::SystemTime;
 
-use super::{Mark, Purge, Recovered, Scope};
+use crate::disk::format::{
+    JournalBatch, JournalContents, JournalEntry, JournalSequence, Purge, PurgeKind,
+    unix_microseconds,
+};
 
 /// With no device there is nothing to fit, but memory must still be bounded.
 const CAPACITY_WITHOUT_DEVICES: usize = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry {
-    pub purge: Purge,
-    pub mark: Mark,
-}
-
-impl Entry {
-    fn everything(sequence: u64, mark: Mark) -> Self {
-        Self { purge: Purge { scope: Scope::All, hash: 0, soft: false, sequence }, mark }
+impl JournalEntry {
+    fn everything(sequence: u64, mark: JournalSequence) -> Self {
+        Self { purge: Purge { scope: PurgeKind::All, hash: 0, soft: false, sequence }, mark }
     }
 
     /// Only a hard URL purge is carried out on the index itself, so only it is in a checkpoint.
     fn is_retirable(&self) -> bool {
-        self.purge.scope == Scope::Url && !self.purge.soft
+        self.purge.scope == PurgeKind::Url && !self.purge.soft
     }
 }
 
-/// Entries on their way to or from a device, with what must be known of those that are gone.
-#[derive(Clone, Default)]
-pub struct Batch {
-    pub entries: Vec<Entry>,
-    pub retired_through: Mark,
-    pub latest_purge_sequence: u64,
-}
-
 pub struct Ledger {
-    standing: Batch,
-    mark: Mark,
+    standing: JournalBatch,
+    mark: JournalSequence,
     retirable: usize,
     capacity: usize,
 }
@@ -43,10 +31,10 @@ pub struct Ledger {
 impl Ledger {
     /// The union of the journals of the devices that have been used before.
     pub fn recover<'a>(
-        journals: impl Iterator<Item = &'a Recovered>,
+        journals: impl Iterator<Item = &'a JournalContents>,
         capacity: Option<usize>,
     ) -> Self {
-        let mut standing = Batch::default();
+        let mut standing = JournalBatch::default();
         // A device that was away or retired has a whole journal too, but only of its own time.
         let mut newest = None;
         for journal in journals {
@@ -57,14 +45,14 @@ impl Ledger {
             newest = newest.max(Some((journal.started, journal.is_whole)));
         }
         let marks = standing.entries.iter().map(|entry| entry.mark);
-        let mark = marks.fold(standing.retired_through, Mark::max);
+        let mark = marks.fold(standing.retired_through, JournalSequence::max);
         let capacity = capacity.unwrap_or(CAPACITY_WITHOUT_DEVICES);
         let mut ledger = Self { standing, mark, retirable: 0, capacity };
         if newest.is_some_and(|(_, is_whole)| !is_whole) {
             tracing::error!("the purge journal is damaged on every device; purging everything");
             let sequence =
                 unix_microseconds().max(ledger.latest_purge_sequence().saturating_add(1));
-            ledger.add(Entry::everything(sequence, mark).purge);
+            ledger.add(JournalEntry::everything(sequence, mark).purge);
         }
         ledger.drop_implied();
         ledger
@@ -80,10 +68,10 @@ impl Ledger {
         }
     }
 
-    pub fn add(&mut self, purge: Purge) -> Entry {
+    pub fn add(&mut self, purge: Purge) -> JournalEntry {
         // Marks follow the clock where they can, so they rise even over runs that share no device.
-        self.mark = Mark(self.mark.0.saturating_add(1).max(purge.sequence));
-        let entry = Entry { purge, mark: self.mark };
+        self.mark = JournalSequence(self.mark.0.saturating_add(1).max(purge.sequence));
+        let entry = JournalEntry { purge, mark: self.mark };
         self.standing.entries.push(entry);
         self.standing.latest_purge_sequence =
             self.standing.latest_purge_sequence.max(purge.sequence);
@@ -92,8 +80,8 @@ impl Ledger {
     }
 
     /// Returns whether anything was retired.
-    pub fn retire(&mut self, mark: Mark) -> bool {
-        let Batch { entries, retired_through, .. } = &mut self.standing;
+    pub fn retire(&mut self, mark: JournalSequence) -> bool {
+        let JournalBatch { entries, retired_through, .. } = &mut self.standing;
         let before = entries.len();
         for entry in entries.extract_if(.., |entry| entry.is_retirable() && entry.mark <= mark) {
             *retired_through = entry.mark.max(*retired_through);
@@ -110,9 +98,9 @@ impl Ledger {
         if entries.len() > most {
             let folded = entries.len() - most + 1;
             let newest = entries[folded - 1];
-            let everything = Entry::everything(newest.purge.sequence, newest.mark);
+            let everything = JournalEntry::everything(newest.purge.sequence, newest.mark);
             let gone = entries.splice(..folded, [everything]);
-            self.retirable -= gone.filter(Entry::is_retirable).count();
+            self.retirable -= gone.filter(JournalEntry::is_retirable).count();
             tracing::warn!(
                 folded,
                 "the purge journal is full; purging all that its oldest predate"
@@ -122,15 +110,16 @@ impl Ledger {
 
     /// Leaves the rest in the order of their stamps.
     fn drop_implied(&mut self) {
-        let Batch { entries, retired_through, .. } = &mut self.standing;
+        let JournalBatch { entries, retired_through, .. } = &mut self.standing;
         let purges = entries.iter().map(|entry| entry.purge);
-        let floor = purges.filter(|p| p.scope == Scope::All && !p.soft).map(|p| p.sequence).max();
+        let floor =
+            purges.filter(|p| p.scope == PurgeKind::All && !p.soft).map(|p| p.sequence).max();
         let mut latest = HashMap::new();
         for entry in entries.drain(..) {
             let Purge { scope, hash, soft, sequence } = entry.purge;
             let retired = entry.is_retirable() && entry.mark <= *retired_through;
             if !retired && Some(sequence) >= floor {
-                let kept: &mut Entry = latest.entry((scope, hash, soft)).or_insert(entry);
+                let kept: &mut JournalEntry = latest.entry((scope, hash, soft)).or_insert(entry);
                 kept.purge.sequence = kept.purge.sequence.max(sequence);
                 kept.mark = kept.mark.max(entry.mark);
             }
@@ -158,12 +147,12 @@ impl Ledger {
         self.wants_checkpoint() && self.len() + self.capacity / 16 >= self.most_standing()
     }
 
-    pub fn snapshot(&self) -> Batch {
+    pub fn snapshot(&self) -> JournalBatch {
         self.standing.clone()
     }
 
-    pub fn batch(&self, entries: Vec<Entry>) -> Batch {
-        Batch { entries, ..self.standing }
+    pub fn batch(&self, entries: Vec<JournalEntry>) -> JournalBatch {
+        JournalBatch { entries, ..self.standing }
     }
 
     pub fn purges(&self) -> Vec<Purge> {
@@ -178,19 +167,15 @@ impl Ledger {
         self.capacity
     }
 
-    pub fn mark(&self) -> Mark {
+    pub fn mark(&self) -> JournalSequence {
         self.mark
     }
 
-    pub fn retired_through(&self) -> Mark {
+    pub fn retired_through(&self) -> JournalSequence {
         self.standing.retired_through
     }
 
     pub fn latest_purge_sequence(&self) -> u64 {
         self.standing.latest_purge_sequence
     }
-}
-
-pub fn unix_microseconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as u64)
 }

@@ -6,46 +6,23 @@
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod ledger;
-mod log;
+
 #[cfg(test)]
 mod tests;
 
-use std::io;
-use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::{self, JoinHandle};
+use std::{io, mem};
 
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
-use self::ledger::Entry;
+use super::device::CacheDevice;
+use super::format::{DeviceJournal, JournalBatch, JournalEntry, JournalSequence, Purge};
+use super::timeout::BlockingCall;
+
 pub(super) use self::ledger::Ledger;
-pub(super) use self::log::{GRAIN_PAGES, Log, Recovered};
-use super::Device;
-use super::deadline::Call;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Purge {
-    pub scope: Scope,
-    pub hash: u64,
-    pub soft: bool,
-    /// Unix microseconds. It applies to what was stored before then.
-    pub sequence: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Scope {
-    Url,
-    Prefix { length: u32 },
-    Tag,
-    All,
-}
-
-/// A place in the order in which purges reached the journal. That is not quite the order of their
-/// stamps, since two workers can overtake each other between stamping and journalling.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Mark(pub(super) u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NotDurable {
@@ -58,29 +35,33 @@ pub enum NotDurable {
 type Acknowledgement = oneshot::Sender<Result<(), NotDurable>>;
 
 pub struct Journal {
-    shared: Arc<Shared>,
+    shared: Arc<JournalShared>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
 
-struct Shared {
-    state: Mutex<State>,
+struct JournalShared {
+    state: Mutex<JournalState>,
     work: Condvar,
     epoch: AtomicU64,
 }
 
-struct State {
+struct JournalState {
     ledger: Ledger,
-    waiting: Vec<(Entry, Acknowledgement)>,
+    waiting: Vec<(JournalEntry, Acknowledgement)>,
     closed: bool,
 }
 
 impl Journal {
     /// Each log holds the ledger's snapshot.
-    pub(super) fn start(ledger: Ledger, logs: Vec<(Arc<Device>, Log)>) -> io::Result<Self> {
+    pub(super) fn start(
+        ledger: Ledger,
+        logs: Vec<(Arc<CacheDevice>, DeviceJournal)>,
+    ) -> io::Result<Self> {
         let written = ledger.len();
-        let state = Mutex::new(State { ledger, waiting: Vec::new(), closed: false });
-        let shared = Arc::new(Shared { state, work: Condvar::new(), epoch: AtomicU64::new(0) });
-        let writer = Writer { shared: shared.clone(), logs, written };
+        let state = Mutex::new(JournalState { ledger, waiting: Vec::new(), closed: false });
+        let shared =
+            Arc::new(JournalShared { state, work: Condvar::new(), epoch: AtomicU64::new(0) });
+        let writer = JournalWriter { shared: shared.clone(), logs, written };
         let thread = thread::Builder::new().name("tenure-journal".into());
         Ok(Self { shared, writer: Mutex::new(Some(thread.spawn(|| writer.run())?)) })
     }
@@ -123,13 +104,13 @@ impl Journal {
     }
 
     /// To be taken before a checkpoint begins to read the index.
-    pub fn mark(&self) -> Mark {
+    pub fn mark(&self) -> JournalSequence {
         self.shared.state.lock().ledger.mark()
     }
 
     /// Forgets the hard URL purges up to `mark`, once every device that is up has finished a
     /// checkpoint with it. Older checkpoints, which may hold what they purged, are never read again.
-    pub fn retire(&self, mark: Mark) {
+    pub fn retire(&self, mark: JournalSequence) {
         if self.shared.state.lock().ledger.retire(mark) {
             self.shared.epoch.fetch_add(1, Ordering::Release);
         }
@@ -145,14 +126,14 @@ impl Journal {
     }
 }
 
-struct Writer {
-    shared: Arc<Shared>,
-    logs: Vec<(Arc<Device>, Log)>,
+struct JournalWriter {
+    shared: Arc<JournalShared>,
+    logs: Vec<(Arc<CacheDevice>, DeviceJournal)>,
     /// Entries in the current half of each log.
     written: usize,
 }
 
-impl Writer {
+impl JournalWriter {
     fn run(mut self) {
         loop {
             let mut state = self.shared.state.lock();
@@ -181,17 +162,17 @@ impl Writer {
     }
 
     /// A device that misses a purge is retired, so those that remain have them all.
-    fn write_everywhere(&mut self, batch: Arc<ledger::Batch>, rewrites: bool) {
+    fn write_everywhere(&mut self, batch: Arc<JournalBatch>, rewrites: bool) {
         let up = self.logs.drain(..).filter(|(device, _)| device.is_up());
-        let start = |(device, mut log): (Arc<Device>, Log)| {
+        let start = |(device, mut log): (Arc<CacheDevice>, DeviceJournal)| {
             let (medium, batch) = (device.medium.clone(), batch.clone());
-            let write = if rewrites { Log::rewrite } else { Log::append };
-            (device, Call::start(move || write(&mut log, &*medium, &batch).map(|()| log)))
+            let write = if rewrites { DeviceJournal::rewrite } else { DeviceJournal::append };
+            (device, BlockingCall::start(move || write(&mut log, &*medium, &batch).map(|()| log)))
         };
         for (device, call) in up.map(start).collect::<Vec<_>>() {
-            match call.finish(device.patience.device).flatten() {
+            match call.finish(device.timeouts.device).flatten() {
                 Ok(log) => self.logs.push((device, log)),
-                Err(cause) => device.health.retire(&cause),
+                Err(cause) => device.health.fail(&cause),
             }
         }
     }

@@ -11,18 +11,21 @@ pub fn entries(input: &[u8]) {
         records
     };
     let records = read(input);
-    let places = || records.iter().flat_map(|(_, saved)| &saved.places);
-    assert!(places().count() * size_of::<Item>() <= input.len());
-    assert!(places().all(|place| place.device() == device));
+    let locations = || records.iter().flat_map(|(_, saved)| &saved.locations);
+    assert!(locations().count() * size_of::<CheckpointItem>() <= input.len());
+    assert!(locations().all(|location| location.device() == device));
 
-    for (partition, saved) in records.iter().filter(|(_, saved)| saved.places.len() < GROUP_ITEMS) {
-        let mut output = Output { writer: None, items: Vec::new() };
+    for (partition, saved) in
+        records.iter().filter(|(_, saved)| saved.locations.len() < GROUP_ITEMS)
+    {
+        let mut output = DeviceCheckpoint { writer: None, items: Vec::new() };
         output.add(*partition, saved);
         let count = (output.items.len() as u16).into();
         let header = GroupHeader { partition: partition.0.into(), count };
         let again = read(&[header.as_bytes(), output.items.as_bytes()].concat());
-        let facts =
-            |id: &PartitionId, s: &Saved| (id.0, s.fingerprint, s.places.clone(), s.standing);
+        let facts = |id: &PartitionId, s: &SavedEntry| {
+            (id.0, s.fingerprint, s.locations.clone(), s.standing)
+        };
         assert!(again.iter().map(|(id, saved)| facts(id, saved)).eq([facts(partition, saved)]));
     }
 }

@@ -32,17 +32,17 @@ impl World {
         body(fetched, Rng::with_seed(fetched).usize(..=most))
     }
 
-    fn tick(&mut self, cache: &Running) -> u64 {
+    fn tick(&mut self, cache: &RunningStore) -> u64 {
         self.clock = self.clock.max(cache.store.latest_purge_sequence()) + 1;
         self.clock
     }
 
-    fn store(&mut self, cache: &Running, object: u64) {
+    fn store(&mut self, cache: &RunningStore, object: u64) {
         let now = self.tick(cache);
         cache.insert(0, cache.record(head(object), &[self.edition(now)], &now.to_le_bytes()));
     }
 
-    async fn read(&mut self, cache: &Running, object: u64) {
+    async fn read(&mut self, cache: &RunningStore, object: u64) {
         let Some(record) = cache.get(0, &head(object)).await else { return };
         let fetched = u64::from_le_bytes(record.head().try_into().unwrap());
         assert!(
@@ -51,7 +51,7 @@ impl World {
         );
         let covers = |purge: &Purge| {
             purge.sequence > fetched
-                && (purge.scope == Scope::All || u128::from(purge.hash) == head(object).object)
+                && (purge.scope == PurgeKind::All || u128::from(purge.hash) == head(object).object)
         };
         if !cache.store.purges().iter().any(covers) {
             assert!(
@@ -63,7 +63,13 @@ impl World {
         }
     }
 
-    async fn live(&mut self, cache: &Running, setup: &Setup, random: &mut Rng, is_honest: bool) {
+    async fn live(
+        &mut self,
+        cache: &RunningStore,
+        setup: &StoreSetup,
+        random: &mut Rng,
+        is_honest: bool,
+    ) {
         for _ in 0..STEPS {
             let object = random.u64(..OBJECTS);
             match random.u8(..20) {
@@ -95,7 +101,7 @@ impl World {
 
 /// Gives the number of records that were served after a crash.
 async fn lives(seed: u64) -> u64 {
-    let (mut random, mut setup) = (Rng::with_seed(seed), Setup::on_fakes(&[2, 2], seed));
+    let (mut random, mut setup) = (Rng::with_seed(seed), StoreSetup::on_fakes(&[2, 2], seed));
     // Only full devices make records scatter. Small records in a small share cost far less time.
     let scale = if seed.is_multiple_of(4) { 1 } else { 16 };
     let mut world = World { largest: Record::MAX_BODY / scale, ..World::default() };

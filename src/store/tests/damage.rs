@@ -4,19 +4,19 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use super::*;
-use crate::disk::Layout;
+use crate::disk::DeviceLayout;
 
 #[test]
 fn a_flipped_bit_is_a_miss_that_is_counted_and_dropped() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..3, 10 * KIB).await;
-        let ticket = cache.find(0, &head(1)).unwrap();
-        setup.fakes[0].flip(cache.store.place(ticket).unwrap().run().start.offset() + 5000);
+        let handle = cache.find(0, &head(1)).unwrap();
+        setup.fakes[0].flip(cache.store.location(handle).unwrap().run().start.offset() + 5000);
 
         assert_eq!(cache.hits(0..3).await, 2);
-        assert!(!cache.holds(ticket));
+        assert!(!cache.holds(handle));
         assert_eq!(cache.metric("tenure_device_checksum_failures_total"), 1.0);
         cache.audit().await;
     });
@@ -25,19 +25,19 @@ fn a_flipped_bit_is_a_miss_that_is_counted_and_dropped() {
 #[test]
 fn an_older_head_in_the_same_pages_is_not_taken_for_one_whose_write_was_lost() {
     run(async {
-        let setup = Setup::on_fakes(&[2], 0);
+        let setup = StoreSetup::on_fakes(&[2], 0);
         let cache = setup.open();
         cache.fill(0..1, 200 * KIB).await;
-        cache.store.keeper.stop();
+        cache.store.checkpointer.stop();
         setup.fakes[0].set_faults(crate::disk::fake::Faults { drop: 1.0, ..Default::default() });
-        let place = |ticket| cache.store.place(ticket).unwrap().run();
-        let first = place(cache.find(0, &head(0)).unwrap());
+        let location = |handle| cache.store.location(handle).unwrap().run();
+        let first = location(cache.find(0, &head(0)).unwrap());
         loop {
-            let ticket =
+            let handle =
                 cache.insert(0, cache.record(head(0), &[body(9, 200 * KIB)], b"next")).unwrap();
             cache.settle().await;
-            if place(ticket) == first {
-                return assert!(cache.read(ticket, &head(0)).await.is_none());
+            if location(handle) == first {
+                return assert!(cache.read(handle, &head(0)).await.is_none());
             }
         }
     });
@@ -46,11 +46,11 @@ fn an_older_head_in_the_same_pages_is_not_taken_for_one_whose_write_was_lost() {
 #[test]
 fn a_device_that_hangs_does_not_keep_another_from_storing() {
     run(async {
-        let mut setup = Setup::on_fakes(&[8, 8], 0);
+        let mut setup = StoreSetup::on_fakes(&[8, 8], 0);
         setup.config.partitions[0].policy = PolicyKind::Lru;
         let cache = setup.open();
         cache.settle().await;
-        cache.store.keeper.stop();
+        cache.store.checkpointer.stop();
         setup.fakes[0].hang(true);
         // More than the other holds, so in the end only the one that hangs has free pages.
         for object in 0..130 {
@@ -71,7 +71,7 @@ fn garbage_in_the_index_is_mended() {
     for seed in 0..12 {
         run(async {
             let mut random = fastrand::Rng::with_seed(seed);
-            let setup = Setup::on_fakes(&[2], seed);
+            let setup = StoreSetup::on_fakes(&[2], seed);
             let cache = setup.open();
             cache.fill(0..100, 5 * KIB).await;
             cache.close().await;
@@ -99,11 +99,11 @@ fn garbage_in_the_index_is_mended() {
 #[test]
 fn a_shard_left_in_mid_change_is_whole_before_the_first_read() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         setup.open().fill(0..100, KIB).await;
         let mut index = Index::attach(&setup.index()).unwrap();
-        index.shards[0].editor.set_marked(true);
-        index.shards[0].editor.forget_chains();
+        index.shards[0].writer.set_dirty(true);
+        index.shards[0].writer.forget_chains();
         index.shards[0].links.fill(7);
         drop(index);
 
@@ -118,7 +118,7 @@ fn an_index_cut_short_or_of_another_format_gives_way_to_the_checkpoints() {
     let damages: [fn(&File); 2] =
         [|index| index.set_len(5000).unwrap(), |index| index.write_all_at(&[9], 8).unwrap()];
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..100, KIB).await;
         cache.close().await;
@@ -140,7 +140,7 @@ fn a_pipe_a_link_or_a_folder_in_place_of_the_index_costs_nothing() {
     ];
     for obstruct in obstacles {
         run(async {
-            let setup = Setup::on_fakes(&[4], 0);
+            let setup = StoreSetup::on_fakes(&[4], 0);
             fs::write(&setup.config.storage.devices[0].path, "").unwrap();
             let cache = setup.open();
             cache.fill(0..10, KIB).await;
@@ -154,10 +154,10 @@ fn a_pipe_a_link_or_a_folder_in_place_of_the_index_costs_nothing() {
 
 #[test]
 fn damage_to_a_checkpoint_or_to_the_superblocks_costs_only_that_device() {
-    let checkpoints = Layout::of(4 * MIB).unwrap().data().end.offset()..4 * MIB;
+    let checkpoints = DeviceLayout::of(4 * MIB).unwrap().data().end.offset()..4 * MIB;
     for (bytes, hits) in [(0..4096, 20), (4096..8192, 20), (0..8192, 10), (checkpoints, 10)] {
         run(async {
-            let setup = Setup::new(&[4, 4]);
+            let setup = StoreSetup::new(&[4, 4]);
             let cache = setup.open();
             for object in 0..20 {
                 cache.fill(object..object + 1, KIB).await;
@@ -187,7 +187,7 @@ fn any_bytes_can_be_decoded_as_a_checkpoint() {
         let byte = |_| if random.u8(..) < 64 { random.u8(..8) } else { 0 };
         let chunk: Vec<_> = (0..200).map(byte).collect();
         checkpoint::decode(&chunk, crate::disk::DeviceNumber(0), |_, saved| {
-            assert!(!saved.places.is_empty());
+            assert!(!saved.locations.is_empty());
             records += 1;
         });
     }

@@ -4,7 +4,7 @@ use super::*;
 
 /// The share of the devices that bodies take after the cache has turned over twice.
 async fn payload(mebibytes: u64, length: impl Fn(u64) -> usize) -> f64 {
-    let mut setup = Setup::on_fakes(&[mebibytes], 0);
+    let mut setup = StoreSetup::on_fakes(&[mebibytes], 0);
     // This policy admits everything, which wears the free space hardest.
     setup.config.partitions[0].policy = PolicyKind::Lru;
     let cache = setup.open();
@@ -36,7 +36,7 @@ fn full_blocks_fill_95_percent_of_a_device() {
 #[test]
 fn a_scan_leaves_the_hot_records_and_is_hardly_written() {
     run(async {
-        let setup = Setup::on_fakes(&[8], 0);
+        let setup = StoreSetup::on_fakes(&[8], 0);
         let cache = setup.open();
         let length = |object| fastrand::Rng::with_seed(object).usize(8 * KIB..=40 * KIB);
         cache.fill_partition(0, 0..400, length).await;
@@ -57,22 +57,23 @@ fn a_scan_leaves_the_hot_records_and_is_hardly_written() {
 #[test]
 fn a_record_that_rests_is_written_by_the_worker_that_tenures_it() {
     run(async {
-        let setup = Setup::on_fakes(&[8], 0);
+        let setup = StoreSetup::on_fakes(&[8], 0);
         let cache = setup.open();
         cache.fill(0..500, 16 * KIB).await;
         for _ in 0..4 {
             cache.remove(0, &head(999));
             cache.fill(999..1000, 16 * KIB).await;
         }
-        let ticket = cache.find(0, &head(999)).unwrap();
-        assert!(cache.is_waiting(ticket));
+        let handle = cache.find(0, &head(999)).unwrap();
+        assert!(cache.is_waiting(handle));
 
         let other = cache.store.worker();
         for object in 1000..1400 {
-            other.insert(0, other.record(head(object), &[body(object, 16 * KIB)], b"head"));
+            let record = other.record(head(object), &[body(object, 16 * KIB)], b"head");
+            other.insert(0, record, InsertOptions { object_bytes: 16 << 10, ..Default::default() });
             other.drain().await;
         }
-        assert!(cache.holds(ticket) && !cache.is_waiting(ticket));
+        assert!(cache.holds(handle) && !cache.is_waiting(handle));
         assert_eq!(cache.hits(999..1000).await, 1);
     });
 }
@@ -80,7 +81,7 @@ fn a_record_that_rests_is_written_by_the_worker_that_tenures_it() {
 #[test]
 fn young_records_beyond_the_waiting_room_are_written() {
     run(async {
-        let mut setup = Setup::on_fakes(&[32], 0);
+        let mut setup = StoreSetup::on_fakes(&[32], 0);
         setup.config.partitions[0].policy = PolicyKind::TwoQueue;
         let cache = setup.open();
         cache.fill(0..400, 100 * KIB).await;
@@ -93,7 +94,7 @@ fn young_records_beyond_the_waiting_room_are_written() {
 #[test]
 fn a_partition_is_never_evicted_by_another() {
     run(async {
-        let mut setup = Setup::on_fakes(&[8], 0);
+        let mut setup = StoreSetup::on_fakes(&[8], 0);
         setup.add_partition("avatars", 0.25);
         setup.config.partitions[0].policy = PolicyKind::Lru;
         let cache = setup.open();
@@ -111,7 +112,7 @@ fn a_partition_is_never_evicted_by_another() {
 #[test]
 fn an_index_that_is_out_of_slots_evicts() {
     run(async {
-        let mut setup = Setup::on_fakes(&[64], 0);
+        let mut setup = StoreSetup::on_fakes(&[64], 0);
         setup.config.storage.average_entry_size = 256 << 10;
         setup.add_partition("small", 0.05);
         setup.config.partitions[1].policy = PolicyKind::Lru;
@@ -129,13 +130,13 @@ fn an_index_that_is_out_of_slots_evicts() {
 #[test]
 fn blocks_scatter_over_the_holes_that_thumbnails_left_and_survive_a_reboot() {
     run(async {
-        let setup = Setup::on_fakes(&[8], 0);
+        let setup = StoreSetup::on_fakes(&[8], 0);
         let cache = setup.open();
         cache.fill(0..340, 16 * KIB).await;
         (0..340).step_by(2).for_each(|object| cache.remove(0, &head(object)));
         cache.fill(1000..1010, Record::MAX_BODY).await;
         let is_scattered = |object| {
-            cache.store.place(cache.find(0, &head(object)).unwrap()).unwrap().is_scattered()
+            cache.store.location(cache.find(0, &head(object)).unwrap()).unwrap().is_scattered()
         };
         assert!((1000..1010).filter(|&object| is_scattered(object)).count() >= 7);
         assert_eq!(cache.hits(0..1010).await, 180);
@@ -153,7 +154,7 @@ fn blocks_scatter_over_the_holes_that_thumbnails_left_and_survive_a_reboot() {
 #[test]
 fn a_superseded_block_does_not_live_on_its_successors_hits() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         let block = |version| RecordKey { block: 1, version, ..head(0) };
         let put = |version| {
@@ -163,7 +164,7 @@ fn a_superseded_block_does_not_live_on_its_successors_hits() {
         cache.fill(1..100, 16 * KIB).await;
         (0..5).for_each(|_| cache.touch(new));
         cache.settle().await;
-        let frequency = |ticket| cache.standing(ticket) & 0xf;
+        let frequency = |handle| cache.standing(handle) & 0xf;
         assert!(frequency(new) >= 5 && frequency(old) <= 1);
     });
 }
@@ -171,13 +172,13 @@ fn a_superseded_block_does_not_live_on_its_successors_hits() {
 #[test]
 fn the_estimate_rises_with_the_capacity() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..12_000 {
             let object = random.u64(0..1700);
             match cache.find(0, &head(object)) {
-                Some(ticket) => cache.touch(ticket),
+                Some(handle) => cache.touch(handle),
                 None => cache.fill(object..object + 1, 10).await,
             }
         }
@@ -193,9 +194,9 @@ fn the_estimate_rises_with_the_capacity() {
 
 #[test]
 fn the_index_takes_at_most_50_bytes_for_each_of_20_million_blocks() {
-    let mut setup = Setup::new(&[1_300_000; 4]);
+    let mut setup = StoreSetup::new(&[1_300_000; 4]);
     setup.config.storage.average_entry_size = Record::MAX_BODY as u64;
-    let data_pages = 4 * crate::disk::Layout::of(1_300_000 * MIB).unwrap().data_pages();
+    let data_pages = 4 * crate::disk::DeviceLayout::of(1_300_000 * MIB).unwrap().data_pages();
     let blocks = space::usable(data_pages) / Record::pages_for(Record::MAX_BODY) as u64;
     let plan = Store::plan(&setup.config);
     assert!((20_000_000..plan.entries).contains(&blocks), "{blocks} in {plan:?}");
@@ -205,9 +206,9 @@ fn the_index_takes_at_most_50_bytes_for_each_of_20_million_blocks() {
 #[test]
 fn the_benchmarks_stock_a_cache_to_the_brim_and_count_their_hits() {
     run(async {
-        let setup = Setup::on_fakes(&[8], 0);
+        let setup = StoreSetup::on_fakes(&[8], 0);
         let cache = setup.open();
-        for recording in [bench::Recording::Batched, bench::Recording::LockEach] {
+        for recording in [bench::HitRecording::Batched, bench::HitRecording::LockEach] {
             let load = bench::Hotspot { keys: 10, look_ups: 500, threads: 2, recording };
             assert!((980..=1000).contains(&cache.store.replay(load).unwrap().hits));
         }

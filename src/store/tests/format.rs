@@ -14,15 +14,15 @@ use super::*;
 const VERSION_1: &[u8] = include_bytes!("version-1.dat.gz");
 
 const BLOCK: RecordKey = RecordKey { object: u128::MAX / 3, block: 7, version: u64::MAX / 5 };
-const TAG: Purge = Purge { scope: Scope::Tag, hash: 42, soft: true, sequence: 1000 };
+const TAG: Purge = Purge { scope: PurgeKind::Tag, hash: 42, soft: true, sequence: 1000 };
 
 /// It compresses well, and no two of its pages are alike.
 fn pattern(length: usize) -> Bytes {
     (0..length).map(|at| (at / 1000) as u8).collect()
 }
 
-fn setup() -> Setup {
-    let mut setup = Setup::new(&[2]);
+fn setup() -> StoreSetup {
+    let mut setup = StoreSetup::new(&[2]);
     setup.add_partition("avatars", 0.2);
     setup
 }
@@ -57,7 +57,7 @@ async fn check_sample(image: &[u8]) {
         assert!(record.body() == pattern(20 * KIB) && record.head() == b"head");
     }
     assert!(cache.get(0, &BLOCK).await.unwrap().body() == pattern(Record::MAX_BODY));
-    assert!(cache.store.place(cache.find(0, &BLOCK).unwrap()).unwrap().is_scattered());
+    assert!(cache.store.location(cache.find(0, &BLOCK).unwrap()).unwrap().is_scattered());
     assert_eq!((cache.find(0, &head(1)), cache.find(0, &head(2))), (None, None));
     assert_eq!((cache.store.purges()[0], cache.store.latest_purge_sequence()), (TAG, 2000));
     cache.audit().await;

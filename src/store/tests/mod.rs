@@ -17,7 +17,7 @@ use bytes::Bytes;
 use tempfile::TempDir;
 
 use super::*;
-use crate::config::{self, Io};
+use crate::config::{self, Io, PolicyKind};
 use crate::disk::fake::FakeDisk;
 
 const KIB: usize = 1 << 10;
@@ -44,14 +44,14 @@ fn body(seed: u64, length: usize) -> Bytes {
     NOISE.slice(seed as usize % STARTS..).slice(..length)
 }
 
-struct Setup {
+struct StoreSetup {
     folder: TempDir,
     config: Config,
     /// None for real files.
     fakes: Vec<FakeDisk>,
 }
 
-impl Setup {
+impl StoreSetup {
     /// On files of these sizes in MiB.
     fn new(sizes: &[u64]) -> Self {
         let folder = TempDir::new().unwrap();
@@ -85,21 +85,21 @@ impl Setup {
         self.config.partitions.push(config::Partition {
             name: name.into(),
             share,
-            policy: PolicyKind::Generational,
+            ..self.config.partitions[0].clone()
         });
     }
 
-    fn try_open(&self) -> Result<Running, StoreError> {
+    fn try_open(&self) -> Result<RunningStore, StoreError> {
         let metrics = Metrics::new();
         let opening = match &self.fakes[..] {
-            [] => Opening::new(&self.config.storage, &metrics),
-            fakes => Opening::on_fakes(&self.config.storage, fakes, &metrics),
+            [] => LockedDevices::new(&self.config.storage, &metrics),
+            fakes => LockedDevices::on_fakes(&self.config.storage, fakes, &metrics),
         };
         let store = Store::start(opening?, &self.config, &metrics)?;
-        Ok(Running { worker: store.worker(), store, metrics })
+        Ok(RunningStore { worker: store.worker(), store, metrics })
     }
 
-    fn open(&self) -> Running {
+    fn open(&self) -> RunningStore {
         self.try_open().unwrap()
     }
 
@@ -112,13 +112,13 @@ impl Setup {
     }
 }
 
-struct Running {
+struct RunningStore {
     store: Arc<Store>,
     worker: StoreWorker,
     metrics: Metrics,
 }
 
-impl Deref for Running {
+impl Deref for RunningStore {
     type Target = StoreWorker;
 
     fn deref(&self) -> &StoreWorker {
@@ -126,16 +126,22 @@ impl Deref for Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for RunningStore {
     /// As a kill does, it leaves everything as it is.
     fn drop(&mut self) {
-        self.store.gate.close(Duration::ZERO);
-        self.store.keeper.stop();
-        self.store.let_go();
+        self.store.barrier.close(Duration::ZERO);
+        self.store.checkpointer.stop();
+        self.store.unlock();
     }
 }
 
-impl Running {
+impl RunningStore {
+    fn insert(&self, partition: usize, record: Record) -> Option<EntryHandle> {
+        let options =
+            InsertOptions { object_bytes: record.body().len() as u64, ..Default::default() };
+        self.worker.insert(partition, record, options)
+    }
+
     fn put(&self, partition: usize, object: u64, length: usize) -> Option<EntryHandle> {
         self.insert(partition, self.record(head(object), &[body(object, length)], b"head"))
     }
@@ -161,7 +167,7 @@ impl Running {
 
     /// Waits for the survey and for every write that is due.
     async fn settle(&self) {
-        self.store.surveyed.wait().await;
+        self.store.verified.wait().await;
         self.drain().await;
         while !self.is_idle() {
             self.drain().await;
@@ -193,18 +199,18 @@ impl Running {
     fn touch_all(&self, objects: Range<u64>) {
         objects
             .filter_map(|object| self.find(0, &head(object)))
-            .for_each(|ticket| self.touch(ticket));
+            .for_each(|handle| self.touch(handle));
     }
 
-    fn standing(&self, ticket: EntryHandle) -> u8 {
-        let mut shard = self.store.shard(ticket).lock(&self.store).unwrap();
-        shard.guarded.memory.unbounded_policy().standing(ticket.insertion.slot)
+    fn standing(&self, handle: EntryHandle) -> u16 {
+        let mut shard = self.store.shard(handle).lock(&self.store).unwrap();
+        shard.state.memory.unbounded_policy().export(handle.insertion.slot)
     }
 
     async fn purge(&self, object: u64, sequence: u64) -> Result<(), NotDurable> {
         let hash = head(object).object as u64;
         self.remove_url(hash);
-        self.store.journal(Purge { scope: Scope::Url, hash, soft: false, sequence }).await
+        self.store.journal(Purge { scope: PurgeKind::Url, hash, soft: false, sequence }).await
     }
 
     fn checkpoint_and_retire(&self) {
@@ -233,14 +239,14 @@ impl Running {
         for shard in &self.store.shards {
             let mut locked = shard.lock(&self.store).unwrap();
             assert!(
-                locked.slots().editor.is_sound()
-                    && locked.guarded.memory.unbounded_policy().verify()
+                locked.slots().writer.is_consistent()
+                    && locked.state.memory.unbounded_policy().verify()
             );
             for entry in
-                (0..locked.slots().editor.extent()).filter_map(|slot| shard.table.entry(slot))
+                (0..locked.slots().writer.extent()).filter_map(|slot| shard.table.entry(slot))
             {
-                *(if entry.place.is_waiting() { &mut in_ram } else { &mut on_disk }) +=
-                    entry.place.pages();
+                *(if entry.location.is_waiting() { &mut in_ram } else { &mut on_disk }) +=
+                    entry.location.pages();
             }
         }
         assert_eq!(self.store.space.used_pages(), on_disk);

@@ -5,7 +5,7 @@ use super::*;
 #[test]
 fn a_purge_after_the_checkpoint_holds_even_once_it_is_retired() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..3, KIB).await;
         let variant = RecordKey { object: head(1).object ^ 33, ..head(1) };
@@ -26,7 +26,7 @@ fn a_purge_after_the_checkpoint_holds_even_once_it_is_retired() {
 #[test]
 fn what_was_fetched_again_after_a_purge_survives_a_reboot() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.purge(1, 10).await.unwrap();
         cache.fill(1..2, KIB).await;
@@ -40,7 +40,7 @@ fn what_was_fetched_again_after_a_purge_survives_a_reboot() {
 fn a_device_that_was_away_brings_back_nothing_that_was_purged() {
     for retires in [false, true] {
         run(async {
-            let mut setup = Setup::new(&[4, 4]);
+            let mut setup = StoreSetup::new(&[4, 4]);
             let cache = setup.open();
             for object in 0..20 {
                 cache.fill(object..object + 1, KIB).await;
@@ -70,12 +70,12 @@ fn a_device_that_was_away_brings_back_nothing_that_was_purged() {
 #[test]
 fn a_flood_of_url_purges_is_retired_and_never_folded() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..1, KIB).await;
         let purge = |sequence| {
             cache.store.journal(Purge {
-                scope: Scope::Url,
+                scope: PurgeKind::Url,
                 hash: sequence << 8,
                 soft: false,
                 sequence,
@@ -84,7 +84,9 @@ fn a_flood_of_url_purges_is_retired_and_never_folded() {
         let outcomes = futures_util::future::join_all((1..12_000).map(purge)).await;
         assert!(outcomes.iter().all(Result::is_ok));
         let standing = cache.store.purges();
-        assert!(standing.len() < 6000 && standing.iter().all(|purge| purge.scope == Scope::Url));
+        assert!(
+            standing.len() < 6000 && standing.iter().all(|purge| purge.scope == PurgeKind::Url)
+        );
         assert_eq!(cache.hits(0..1).await, 1);
     });
 }
@@ -92,7 +94,7 @@ fn a_flood_of_url_purges_is_retired_and_never_folded() {
 #[test]
 fn a_new_device_with_a_smaller_journal_costs_no_content() {
     run(async {
-        let mut setup = Setup::on_fakes(&[256], 0);
+        let mut setup = StoreSetup::on_fakes(&[256], 0);
         let cache = setup.open();
         cache.fill(0..10, KIB).await;
         cache.store.checkpoint(|| false);
@@ -114,7 +116,7 @@ fn a_new_device_with_a_smaller_journal_costs_no_content() {
 #[test]
 fn a_replaced_head_does_not_return_beside_its_successor() {
     run(async {
-        let mut setup = Setup::new(&[4]);
+        let mut setup = StoreSetup::new(&[4]);
         let cache = setup.open();
         cache.fill(0..2, KIB).await;
         cache.close().await;

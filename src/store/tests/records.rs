@@ -7,19 +7,19 @@ fn records_of_any_size_are_read_from_ram_and_then_from_disk_on_both_engines() {
     const LENGTHS: [usize; 5] = [0, 1, 4028, 4029, Record::MAX_BODY];
     for io in [Io::Auto, Io::Threads] {
         run(async {
-            let mut setup = Setup::new(&[4, 8]);
+            let mut setup = StoreSetup::new(&[4, 8]);
             setup.config.storage.io = io;
             let cache = setup.open();
-            let tickets: Vec<_> =
+            let handles: Vec<_> =
                 (0..5).map(|n| cache.put(0, n, LENGTHS[n as usize]).unwrap()).collect();
-            assert!(tickets.iter().all(|&ticket| cache.is_waiting(ticket)));
+            assert!(handles.iter().all(|&handle| cache.is_waiting(handle)));
             assert_eq!(cache.hits(0..6).await, 5);
 
             cache.settle().await;
-            for (object, ticket) in (0..).zip(tickets) {
-                assert!(cache.holds(ticket) && !cache.is_waiting(ticket));
-                assert_eq!(cache.find(0, &head(object)), Some(ticket));
-                let record = cache.read(ticket, &head(object)).await.unwrap();
+            for (object, handle) in (0..).zip(handles) {
+                assert!(cache.holds(handle) && !cache.is_waiting(handle));
+                assert_eq!(cache.find(0, &head(object)), Some(handle));
+                let record = cache.read(handle, &head(object)).await.unwrap();
                 assert_eq!(record.body(), body(object, LENGTHS[object as usize]));
             }
             assert_eq!(cache.store.held_bytes(), 0);
@@ -31,7 +31,7 @@ fn records_of_any_size_are_read_from_ram_and_then_from_disk_on_both_engines() {
 #[test]
 fn a_ticket_ends_with_its_insertion_even_if_the_same_bytes_return() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         let first = cache.put(0, 1, 100).unwrap();
         cache.settle().await;
@@ -50,10 +50,10 @@ fn a_ticket_ends_with_its_insertion_even_if_the_same_bytes_return() {
 #[test]
 fn a_record_removed_while_it_is_being_written_stays_removed() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.settle().await;
-        cache.store.keeper.stop();
+        cache.store.checkpointer.stop();
         setup.fakes[0].hang(true);
         cache.put(0, 1, 9 * KIB);
         while cache.store.space.used_pages() == 0 {
@@ -70,7 +70,7 @@ fn a_record_removed_while_it_is_being_written_stays_removed() {
 #[test]
 fn a_block_keeps_one_earlier_version_readable() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         let block = |version| RecordKey { block: 1, version, ..head(1) };
         for version in 1..=3 {
@@ -88,10 +88,10 @@ fn a_block_keeps_one_earlier_version_readable() {
 #[test]
 fn a_hanging_device_costs_bounded_memory_and_its_excess_is_counted() {
     run(async {
-        let setup = Setup::on_fakes(&[64], 0);
+        let setup = StoreSetup::on_fakes(&[64], 0);
         let cache = setup.open();
         cache.settle().await;
-        cache.store.keeper.stop();
+        cache.store.checkpointer.stop();
         setup.fakes[0].hang(true);
         let mut shed = 0;
         for object in 0..40 {
@@ -110,7 +110,7 @@ fn a_hanging_device_costs_bounded_memory_and_its_excess_is_counted() {
 #[test]
 fn a_failed_device_takes_only_its_own_records_and_capacity_with_it() {
     run(async {
-        let setup = Setup::on_fakes(&[4, 4], 0);
+        let setup = StoreSetup::on_fakes(&[4, 4], 0);
         let cache = setup.open();
         for object in 0..20 {
             cache.fill(object..object + 1, 8 * KIB).await;
@@ -133,7 +133,7 @@ fn a_failed_device_takes_only_its_own_records_and_capacity_with_it() {
 #[test]
 fn hits_reach_the_policy_when_the_worker_goes_idle() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..100, KIB).await;
         let standing = || cache.standing(cache.find(0, &head(0)).unwrap());
@@ -142,7 +142,7 @@ fn hits_reach_the_policy_when_the_worker_goes_idle() {
         assert_eq!(standing(), before);
 
         tokio::time::pause();
-        cache.store.keeper.stop();
+        cache.store.checkpointer.stop();
         tokio::time::sleep(Duration::from_secs(1)).await;
         assert!(standing() > before);
     });

@@ -5,8 +5,8 @@ use std::fs;
 use super::*;
 
 /// A closed cache with objects 0 to 99, spread over its devices.
-async fn stocked(sizes: &[u64]) -> Setup {
-    let setup = Setup::new(sizes);
+async fn stocked(sizes: &[u64]) -> StoreSetup {
+    let setup = StoreSetup::new(sizes);
     let cache = setup.open();
     for first in (0..100).step_by(5) {
         cache.fill(first..first + 5, 10 * KIB).await;
@@ -15,7 +15,7 @@ async fn stocked(sizes: &[u64]) -> Setup {
     setup
 }
 
-async fn hits_after_restart(setup: &Setup) -> u64 {
+async fn hits_after_restart(setup: &StoreSetup) -> u64 {
     let cache = setup.open();
     let hits = cache.hits(0..100).await;
     cache.audit().await;
@@ -36,7 +36,7 @@ fn a_closed_cache_is_warm_with_or_without_its_shared_memory() {
 #[test]
 fn a_kill_loses_only_what_was_still_in_ram() {
     run(async {
-        let setup = Setup::new(&[8]);
+        let setup = StoreSetup::new(&[8]);
         let cache = setup.open();
         cache.fill(0..100, 10 * KIB).await;
         cache.put(0, 100, KIB);
@@ -52,12 +52,12 @@ fn a_kill_loses_only_what_was_still_in_ram() {
 #[test]
 fn a_power_cut_keeps_what_the_last_checkpoint_had() {
     run(async {
-        let mut setup = Setup::on_fakes(&[8], 0);
+        let mut setup = StoreSetup::on_fakes(&[8], 0);
         setup.config.storage.checkpoint_interval = Duration::from_millis(5);
         let cache = setup.open();
         cache.fill(0..100, 10 * KIB).await;
         // Whichever is in progress, one that began after the last write ends within two more.
-        let checkpoints = &cache.store.meters.checkpoints_written;
+        let checkpoints = &cache.store.metrics.checkpoints_written;
         let enough = checkpoints.get() + 2;
         while checkpoints.get() < enough {
             cache.fill(100..101, KIB).await;
@@ -72,7 +72,7 @@ fn a_power_cut_keeps_what_the_last_checkpoint_had() {
 #[test]
 fn closing_writes_the_records_that_rest() {
     run(async {
-        let setup = Setup::on_fakes(&[8], 0);
+        let setup = StoreSetup::on_fakes(&[8], 0);
         let cache = setup.open();
         cache.fill(0..500, 16 * KIB).await;
         let stored = cache.hits(0..500).await;
@@ -86,7 +86,7 @@ fn closing_writes_the_records_that_rest() {
 #[test]
 fn popularity_outlives_shared_memory() {
     run(async {
-        let setup = Setup::on_fakes(&[4], 0);
+        let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..150, 16 * KIB).await;
         (0..6).for_each(|_| cache.touch_all(0..50));
@@ -107,7 +107,7 @@ fn popularity_outlives_shared_memory() {
 #[test]
 fn a_successor_takes_over_while_the_released_store_goes_on_reading() {
     run(async {
-        let mut setup = Setup::new(&[8]);
+        let mut setup = StoreSetup::new(&[8]);
         let old = setup.open();
         old.fill(0..50, KIB).await;
         old.put(0, 50, KIB);
@@ -117,9 +117,9 @@ fn a_successor_takes_over_while_the_released_store_goes_on_reading() {
 
         let new = setup.open();
         assert_eq!((old.hits(0..51).await, new.hits(0..51).await), (51, 51));
-        let ticket = old.find(0, &head(1)).unwrap();
+        let handle = old.find(0, &head(1)).unwrap();
         new.purge(1, 2).await.unwrap();
-        assert!(!old.holds(ticket));
+        assert!(!old.holds(handle));
 
         new.store.release();
         setup.add_partition("other", 0.5);
@@ -130,10 +130,10 @@ fn a_successor_takes_over_while_the_released_store_goes_on_reading() {
 #[test]
 fn a_successor_with_another_device_starts_warm() {
     run(async {
-        let mut setup = Setup::new(&[4]);
+        let mut setup = StoreSetup::new(&[4]);
         let old = setup.open();
         old.settle().await;
-        old.store.keeper.stop();
+        old.store.checkpointer.stop();
         old.fill(0..50, KIB).await;
         old.store.release();
         setup.add_device(4);
@@ -143,14 +143,14 @@ fn a_successor_with_another_device_starts_warm() {
 
 #[test]
 fn new_settings_keep_the_content_even_after_a_kill() {
-    let changes: [fn(&mut Setup); 4] = [
+    let changes: [fn(&mut StoreSetup); 4] = [
         |setup| setup.config.storage.average_entry_size = 4096,
         |setup| setup.add_partition("other", 0.5),
         |setup| setup.config.partitions[0].policy = PolicyKind::Clock,
         |setup| setup.config.storage.devices.reverse(),
     ];
     run(async {
-        let mut setup = Setup::new(&[24, 8]);
+        let mut setup = StoreSetup::new(&[24, 8]);
         for (round, change) in (1..).zip(changes) {
             setup.open().fill(round * 20 - 20..round * 20, 10 * KIB).await;
             change(&mut setup);
@@ -164,7 +164,7 @@ fn new_settings_keep_the_content_even_after_a_kill() {
 #[test]
 fn records_follow_their_partitions_name_and_join_the_default_when_it_goes() {
     run(async {
-        let mut setup = Setup::on_fakes(&[8], 0);
+        let mut setup = StoreSetup::on_fakes(&[8], 0);
         setup.add_partition("first", 0.3);
         setup.add_partition("second", 0.3);
         let cache = setup.open();
@@ -225,7 +225,7 @@ fn an_index_that_missed_a_run_is_not_believed() {
 #[test]
 fn the_index_falls_back_to_a_file_beside_the_cache() {
     run(async {
-        let mut setup = Setup::new(&[4]);
+        let mut setup = StoreSetup::new(&[4]);
         let obstacle = setup.folder.path().join("not-a-folder");
         fs::write(&obstacle, "").unwrap();
         setup.config.storage.shared_memory = Some(obstacle);
@@ -238,7 +238,7 @@ fn the_index_falls_back_to_a_file_beside_the_cache() {
 #[test]
 fn two_caches_cannot_share_one_index() {
     run(async {
-        let (first, mut second) = (Setup::new(&[4]), Setup::new(&[4]));
+        let (first, mut second) = (StoreSetup::new(&[4]), StoreSetup::new(&[4]));
         second.config.storage.shared_memory = first.config.storage.shared_memory.clone();
         let _running = first.open();
         assert!(

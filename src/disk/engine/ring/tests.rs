@@ -3,8 +3,8 @@ use std::thread;
 use super::*;
 use crate::buffer::Buffer;
 use crate::config::Io;
-use crate::disk::rig::*;
-use crate::disk::{Array, DiskError, PAGE_SIZE, Placement, Run, Runs};
+use crate::disk::testing::*;
+use crate::disk::{DeviceArray, DiskError, PAGE_SIZE, PageRun, PageRuns, Placement};
 
 /// Runs `scenario` on a thread where one system call fails, as it does in a container.
 fn with_denied(call: libc::c_long, scenario: impl FnOnce() + Send) {
@@ -27,7 +27,7 @@ fn with_denied(call: libc::c_long, scenario: impl FnOnce() + Send) {
     thread::scope(|scope| _ = scope.spawn(denied));
 }
 
-fn assert_works_on_threads(rig: &Rig, array: &Arc<Array>) {
+fn assert_works_on_threads(rig: &TestDevices, array: &Arc<DeviceArray>) {
     let runs = runs(&array.devices()[0], &[(0, 2)]);
     on_worker(async {
         let engine = array.engine();
@@ -42,7 +42,7 @@ fn assert_works_on_threads(rig: &Rig, array: &Arc<Array>) {
 fn threads_take_over_whichever_call_is_denied() {
     for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_register, libc::SYS_io_uring_enter] {
         with_denied(call, || {
-            let rig = Rig::files(Io::Auto, &[SMALL]);
+            let rig = TestDevices::files(Io::Auto, &[SMALL]);
             assert_works_on_threads(&rig, &rig.start());
             assert_eq!(rig.metric("engine", 0, ",engine=\"uring\""), 0.0);
         });
@@ -51,7 +51,7 @@ fn threads_take_over_whichever_call_is_denied() {
 
 #[test]
 fn a_worker_that_alone_is_denied_its_ring_uses_threads() {
-    let rig = Rig::files(Io::Auto, &[SMALL]);
+    let rig = TestDevices::files(Io::Auto, &[SMALL]);
     let array = rig.start();
     with_denied(libc::SYS_io_uring_setup, || assert_works_on_threads(&rig, &array));
 }
@@ -59,7 +59,7 @@ fn a_worker_that_alone_is_denied_its_ring_uses_threads() {
 #[test]
 fn demanding_a_ring_that_is_denied_is_refused_before_any_file_is_made() {
     with_denied(libc::SYS_io_uring_setup, || {
-        let rig = Rig::files(Io::Uring, &[SMALL]);
+        let rig = TestDevices::files(Io::Uring, &[SMALL]);
         assert!(matches!(rig.try_open(), Err(DiskError::NoRing(_))));
         assert!(!rig.storage.devices[0].path.exists());
     });
@@ -67,15 +67,15 @@ fn demanding_a_ring_that_is_denied_is_refused_before_any_file_is_made() {
 
 #[test]
 fn a_short_write_goes_on_from_the_byte_it_reached() {
-    let array = Rig::fakes(0, &[SMALL]).start();
+    let array = TestDevices::fakes(0, &[SMALL]).start();
     let device = &array.devices()[0];
     let place = |at| Placement { record: record(&array, 1, 2), runs: runs(device, &[(at, 2)]) };
     let batch = [place(0), place(2), place(4)];
-    let mut flight = Flight::new(FIRST, Transfer::merge(&batch));
+    let mut flight = RingTransfer::new(FIRST, Transfer::merge(&batch));
     let page = PAGE_SIZE as i32;
 
     assert!(!flight.advance(0, -libc::EINTR) && !flight.advance(0, 3 * page));
-    let Operation { offset, vectors, .. } = &flight.operations[0];
+    let RingOperation { offset, vectors, .. } = &flight.operations[0];
     assert_eq!((*offset, vectors.clone()), (device.data().start.plus(3).offset(), 1..3));
     let (next, rest) = (flight.vectors[1], &batch[1].record.image()[PAGE_SIZE..]);
     assert_eq!((next.iov_base.addr(), next.iov_len), (rest.as_ptr().addr(), rest.len()));
@@ -86,8 +86,8 @@ fn a_short_write_goes_on_from_the_byte_it_reached() {
 
 #[test]
 fn an_operation_that_is_put_off_is_tried_once_more() {
-    let runs = Runs::from_slice(&[Run { start: Page(200), pages: 1 }]);
-    let mut flight = Flight::new(FIRST, Transfer::Read { buffer: Buffer::zeroed(1), runs });
+    let runs = PageRuns::from_slice(&[PageRun { start: Page(200), pages: 1 }]);
+    let mut flight = RingTransfer::new(FIRST, Transfer::Read { buffer: Buffer::zeroed(1), runs });
     assert!(!flight.advance(0, -libc::EAGAIN) && flight.result.is_ok());
     assert!(flight.advance(0, -libc::EAGAIN) && flight.result.is_err());
 }

@@ -13,12 +13,11 @@ use bytes::Bytes;
 use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::PAGE_SIZE;
-use super::checksum::Seed;
-use crate::buffer::Buffer;
+use super::checksum::ChecksumSeed;
+use crate::buffer::{Buffer, PAGE_SIZE};
 
 const MAGIC: [u8; 4] = *b"tnrR";
-const HEADER_SIZE: usize = size_of::<Header>();
+const HEADER_SIZE: usize = size_of::<RecordHeader>();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RecordKey {
@@ -30,7 +29,7 @@ pub struct RecordKey {
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Header {
+struct RecordHeader {
     checksum: U32,
     magic: [u8; 4],
     object: U128,
@@ -42,9 +41,9 @@ struct Header {
 }
 
 #[derive(Clone)]
-pub struct Record(Arc<Parts>);
+pub struct Record(Arc<RecordParts>);
 
-struct Parts {
+struct RecordParts {
     buffer: Buffer,
     key: RecordKey,
     body_end: usize,
@@ -61,15 +60,15 @@ impl Record {
         (HEADER_SIZE + bytes).div_ceil(PAGE_SIZE)
     }
 
-    pub(super) fn build(
+    pub fn build(
         buffer_of: impl FnOnce(usize) -> Buffer,
-        seed: Seed,
+        seed: ChecksumSeed,
         key: RecordKey,
         body: &[Bytes],
         head: &[u8],
     ) -> Self {
         let body_length: usize = body.iter().map(Bytes::len).sum();
-        let header = Header {
+        let header = RecordHeader {
             checksum: U32::ZERO,
             magic: MAGIC,
             object: key.object.into(),
@@ -89,12 +88,17 @@ impl Record {
         // The buffer held another record before.
         buffer[end..].fill(0);
         seed.sign(&mut buffer[..end]);
-        Self(Arc::new(Parts { buffer, key, body_end: HEADER_SIZE + body_length, head_end: end }))
+        Self(Arc::new(RecordParts {
+            buffer,
+            key,
+            body_end: HEADER_SIZE + body_length,
+            head_end: end,
+        }))
     }
 
     /// The record that fills `buffer`, if it is whole and has this key.
-    pub(super) fn verify(buffer: Buffer, seed: Seed, key: &RecordKey) -> Option<Self> {
-        let (header, _) = Header::ref_from_prefix(&buffer).ok()?;
+    pub fn verify(buffer: Buffer, seed: ChecksumSeed, key: &RecordKey) -> Option<Self> {
+        let (header, _) = RecordHeader::ref_from_prefix(&buffer).ok()?;
         let found = RecordKey {
             object: header.object.get(),
             block: header.block.get(),
@@ -111,7 +115,7 @@ impl Record {
         }
         let (body_end, head_end) = (HEADER_SIZE + body, HEADER_SIZE + body + head);
         let whole = seed.verifies(&buffer[..head_end]);
-        whole.then(|| Self(Arc::new(Parts { buffer, key: found, body_end, head_end })))
+        whole.then(|| Self(Arc::new(RecordParts { buffer, key: found, body_end, head_end })))
     }
 
     pub fn key(&self) -> RecordKey {
@@ -128,7 +132,7 @@ impl Record {
 
     /// The checksum. Any of its bits, kept in the index, tell this record from an earlier one with
     /// the same key in the same pages.
-    pub fn seal(&self) -> u32 {
+    pub fn checksum(&self) -> u32 {
         self.0.buffer.first_chunk().map_or(0, |bytes| u32::from_le_bytes(*bytes))
     }
 
@@ -146,7 +150,7 @@ impl Record {
         self.body().len() <= Self::MAX_BODY && self.head().len() <= Self::MAX_HEAD
     }
 
-    pub(super) fn image(&self) -> &[u8] {
+    pub fn image(&self) -> &[u8] {
         &self.0.buffer
     }
 }
@@ -167,7 +171,7 @@ impl fmt::Debug for Record {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::disk::rig::key;
+    use crate::disk::testing::key;
 
     fn dirty(pages: usize) -> Buffer {
         let mut buffer = Buffer::zeroed(pages);
@@ -177,21 +181,21 @@ mod tests {
 
     fn sample() -> Record {
         let body = [Bytes::from("a body "), Bytes::from("in pieces")];
-        Record::build(dirty, Seed::new(b"secret"), key(1), &body, b"a head")
+        Record::build(dirty, ChecksumSeed::new(b"secret"), key(1), &body, b"a head")
     }
 
     fn reread(record: &Record, pages: usize, change: impl FnOnce(&mut [u8])) -> Option<Record> {
         let mut buffer = Buffer::zeroed(pages);
         buffer[..record.footprint()].copy_from_slice(record.image());
         change(&mut buffer);
-        Record::verify(buffer, Seed::new(b"secret"), &key(1))
+        Record::verify(buffer, ChecksumSeed::new(b"secret"), &key(1))
     }
 
     #[test]
     fn it_comes_back_as_it_was_built_and_is_padded_with_zeros() {
         let record = reread(&sample(), 1, |_| {}).unwrap();
         assert_eq!((record.body(), record.head()), (&b"a body in pieces"[..], &b"a head"[..]));
-        assert_eq!(record.seal(), sample().seal());
+        assert_eq!(record.checksum(), sample().checksum());
         assert!(record.image()[HEADER_SIZE + 22..].iter().all(|&byte| byte == 0));
     }
 
@@ -207,12 +211,12 @@ mod tests {
     fn another_key_secret_or_length_is_refused() {
         let others = [key(2), RecordKey { block: 4, ..key(1) }, RecordKey { version: 8, ..key(1) }];
         for other in others {
-            let record = Record::build(dirty, Seed::new(b"secret"), other, &[], b"");
+            let record = Record::build(dirty, ChecksumSeed::new(b"secret"), other, &[], b"");
             assert!(reread(&record, 1, |_| {}).is_none());
         }
-        let record = Record::build(dirty, Seed::new(b"guess"), key(1), &[], b"");
+        let record = Record::build(dirty, ChecksumSeed::new(b"guess"), key(1), &[], b"");
         assert!(reread(&record, 1, |_| {}).is_none());
         assert!(reread(&sample(), 2, |_| {}).is_none());
-        assert!(Record::verify(Buffer::zeroed(0), Seed::new(b"secret"), &key(1)).is_none());
+        assert!(Record::verify(Buffer::zeroed(0), ChecksumSeed::new(b"secret"), &key(1)).is_none());
     }
 }

@@ -1,7 +1,7 @@
 //! The one writer of a shard.
 //!
 //! Slots are the truth: a slot is filled and emptied by a single store of its place. Buckets,
-//! chains and the free list only speed things up, and [`Editor::relink`] makes them anew. The
+//! chains and the free list only speed things up, and [`TableWriter::relink`] makes them anew. The
 //! shard is marked while it is being changed, so the process may be killed between any two stores.
 
 use std::io;
@@ -11,12 +11,12 @@ use std::sync::atomic::{AtomicU32, compiler_fence};
 
 use smallvec::SmallVec;
 
-use super::entry::{Entry, Fingerprint, Place};
-use super::mapping::{Array, Carver, footprint};
-use super::table::{Insertion, LINK, LINK_BITS, MOST_STEPS, Table};
+use super::entry::{DiskLocation, Fingerprint, IndexEntry};
+use super::mapping::{MappedArray, MappingCursor, footprint};
+use super::table::{Insertion, LINK, LINK_BITS, MOST_STEPS, SlotTable};
 
 /// Not zero while the shard is being changed.
-const MARK: usize = 0;
+const DIRTY: usize = 0;
 /// The link to the first slot that has been freed.
 const FREED: usize = 1;
 /// The slots from this one on have never been used, which spares a new index any set-up.
@@ -24,34 +24,34 @@ const UNTOUCHED: usize = 2;
 const OCCUPIED: usize = 3;
 const STATE_WORDS: usize = 4;
 
-pub struct Editor {
-    table: Arc<Table>,
-    state: Array<AtomicU32>,
+pub struct TableWriter {
+    table: Arc<SlotTable>,
+    state: MappedArray<AtomicU32>,
 }
 
-impl Editor {
+impl TableWriter {
     pub(super) fn bytes(slots: usize) -> usize {
-        footprint::<u32>(STATE_WORDS) + Table::bytes(slots)
+        footprint::<u32>(STATE_WORDS) + SlotTable::bytes(slots)
     }
 
-    pub(super) fn carve(carver: &mut Carver, slots: usize) -> io::Result<Self> {
-        let state = carver.take(STATE_WORDS)?;
-        Ok(Self { state, table: Arc::new(Table::carve(carver, slots)?) })
+    pub(super) fn map_from(cursor: &mut MappingCursor, slots: usize) -> io::Result<Self> {
+        let state = cursor.take(STATE_WORDS)?;
+        Ok(Self { state, table: Arc::new(SlotTable::map_from(cursor, slots)?) })
     }
 
-    pub fn table(&self) -> &Arc<Table> {
+    pub fn table(&self) -> &Arc<SlotTable> {
         &self.table
     }
 
-    pub fn is_marked(&self) -> bool {
-        self.get(MARK) != 0
+    pub fn is_dirty(&self) -> bool {
+        self.get(DIRTY) != 0
     }
 
     /// A killed process's stores all reach the mapping, so only the compiler must keep them
     /// between the two calls.
-    pub fn set_marked(&mut self, marked: bool) {
+    pub fn set_dirty(&mut self, dirty: bool) {
         compiler_fence(SeqCst);
-        self.set(MARK, u32::from(marked));
+        self.set(DIRTY, u32::from(dirty));
         compiler_fence(SeqCst);
     }
 
@@ -65,38 +65,38 @@ impl Editor {
     }
 
     /// Fills a free slot, if there is one.
-    pub fn add(&mut self, entry: Entry) -> Option<Insertion> {
+    pub fn add(&mut self, entry: IndexEntry) -> Option<Insertion> {
         let slot = self.take_slot()?;
         self.table.entries[slot as usize][0].store(entry.fingerprint.0, Release);
-        self.set_place(slot, entry.place);
+        self.set_location(slot, entry.location);
         self.link(slot, entry.fingerprint);
         self.set(OCCUPIED, self.get(OCCUPIED).saturating_add(1));
-        Some(self.table.insertion(slot, entry.fingerprint, entry.place))
+        Some(self.table.insertion(slot, entry.fingerprint, entry.location))
     }
 
     /// Gives an occupied slot to a new record of the same key.
-    pub fn replace(&mut self, slot: u32, entry: Entry) -> Option<Insertion> {
+    pub fn replace(&mut self, slot: u32, entry: IndexEntry) -> Option<Insertion> {
         let old = self.table.entry(slot)?;
         self.next_generation(slot);
-        self.set_place(slot, entry.place);
+        self.set_location(slot, entry.location);
         self.table.entries[slot as usize][0].store(entry.fingerprint.0, Release);
         self.remove_extras(old);
-        Some(self.table.insertion(slot, entry.fingerprint, entry.place))
+        Some(self.table.insertion(slot, entry.fingerprint, entry.location))
     }
 
     /// Records where a slot's record has been written. It takes a free slot for each run but the
     /// first, and does nothing without them.
-    pub fn publish(&mut self, slot: u32, places: &[Place]) -> bool {
-        let (Some(entry), [first, others @ ..]) = (self.table.entry(slot), places) else {
+    pub fn publish(&mut self, slot: u32, locations: &[DiskLocation]) -> bool {
+        let (Some(entry), [first, others @ ..]) = (self.table.entry(slot), locations) else {
             return false;
         };
         if others.len() > self.free_slots() as usize {
             return false;
         }
-        for &place in others {
-            self.add(Entry { fingerprint: entry.fingerprint.extra(), place });
+        for &location in others {
+            self.add(IndexEntry { fingerprint: entry.fingerprint.extra(), location });
         }
-        self.set_place(slot, if others.is_empty() { *first } else { first.scattered() });
+        self.set_location(slot, if others.is_empty() { *first } else { first.scattered() });
         true
     }
 
@@ -115,7 +115,7 @@ impl Editor {
     }
 
     /// Whether the chains and the free list describe the slots exactly.
-    pub fn is_sound(&self) -> bool {
+    pub fn is_consistent(&self) -> bool {
         let table = &*self.table;
         let extent = self.extent();
         let occupied = (0..extent).filter(|&slot| table.entry(slot).is_some()).count();
@@ -152,14 +152,14 @@ impl Editor {
         let mut occupied = 0;
         for slot in (0..extent).rev() {
             // Garbage can fill one bucket without end, and what a walk cannot reach is lost.
-            let reachable = |entry: &Entry| {
+            let reachable = |entry: &IndexEntry| {
                 table.follow(table.bucket(entry.fingerprint)).nth(MOST_STEPS / 2).is_none()
             };
             if let Some(entry) = table.entry(slot).filter(reachable) {
                 self.link(slot, entry.fingerprint);
                 occupied += 1;
             } else {
-                self.set_place(slot, Place::EMPTY);
+                self.set_location(slot, DiskLocation::EMPTY);
                 self.push(slot, &self.state[FREED]);
             }
         }
@@ -180,8 +180,10 @@ impl Editor {
                 continue;
             };
             let first =
-                table.find(extra.fingerprint.primary()).and_then(|first| table.place(first));
-            if !first.is_some_and(|at| at.is_scattered() && at.seal() == extra.place.seal()) {
+                table.find(extra.fingerprint.primary()).and_then(|first| table.location(first));
+            if !first.is_some_and(|at| {
+                at.is_scattered() && at.short_checksum() == extra.location.short_checksum()
+            }) {
                 self.vacate(slot, extra.fingerprint);
             }
         }
@@ -189,12 +191,12 @@ impl Editor {
 
     /// Makes every look-up miss, for a predecessor that still maps an index we have replaced.
     pub fn wipe(&mut self) {
-        self.set_marked(true);
-        (0..self.table.slots()).for_each(|slot| self.set_place(slot, Place::EMPTY));
+        self.set_dirty(true);
+        (0..self.table.slots()).for_each(|slot| self.set_location(slot, DiskLocation::EMPTY));
     }
 
-    fn remove_extras(&mut self, of: Entry) {
-        if of.place.is_scattered() {
+    fn remove_extras(&mut self, of: IndexEntry) {
+        if of.location.is_scattered() {
             let extras: SmallVec<[_; 16]> = self.table.extras(of).collect();
             extras.into_iter().for_each(|(slot, extra)| self.vacate(slot, extra.fingerprint));
         }
@@ -202,7 +204,7 @@ impl Editor {
 
     fn vacate(&mut self, slot: u32, fingerprint: Fingerprint) {
         let table = &*self.table;
-        self.set_place(slot, Place::EMPTY);
+        self.set_location(slot, DiskLocation::EMPTY);
         self.next_generation(slot);
         let mut before = table.bucket(fingerprint);
         for other in table.follow(before).take(MOST_STEPS) {
@@ -243,8 +245,8 @@ impl Editor {
         word.store(word.load(Relaxed).wrapping_add(1 << LINK_BITS), Release);
     }
 
-    fn set_place(&self, slot: u32, place: Place) {
-        self.table.entries[slot as usize][1].store(place.0, Release);
+    fn set_location(&self, slot: u32, location: DiskLocation) {
+        self.table.entries[slot as usize][1].store(location.0, Release);
     }
 
     fn get(&self, word: usize) -> u32 {

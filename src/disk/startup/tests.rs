@@ -6,14 +6,14 @@ use std::time::Duration;
 use super::*;
 use crate::config::Io;
 use crate::disk::fake::FakeDisk;
-use crate::disk::rig::*;
-use crate::disk::{PAGE_SIZE, Placement, Scope};
+use crate::disk::testing::*;
+use crate::disk::{PAGE_SIZE, Placement, PurgeKind};
 
-fn files(sizes: &[u64]) -> Rig {
-    Rig::files(Io::Threads, sizes)
+fn files(sizes: &[u64]) -> TestDevices {
+    TestDevices::files(Io::Threads, sizes)
 }
 
-fn path(rig: &Rig, device: usize) -> &Path {
+fn path(rig: &TestDevices, device: usize) -> &Path {
     &rig.storage.devices[device].path
 }
 
@@ -23,14 +23,14 @@ fn put(path: &Path, bytes: &[u8], offset: u64) {
     file.unwrap().write_all_at(bytes, offset).unwrap();
 }
 
-fn refusal(rig: &Rig) -> String {
+fn refusal(rig: &TestDevices) -> String {
     rig.try_open().err().unwrap().to_string()
 }
 
 /// Runs once, leaving on each device a checkpoint that holds the device's size.
-fn leave_checkpoints(rig: &Rig) -> RunToken {
-    let opening = rig.open();
-    let (token, array) = (opening.next_run(), opening.start().unwrap());
+fn leave_checkpoints(rig: &TestDevices) -> RunToken {
+    let startup = rig.open();
+    let (token, array) = (startup.next_run(), startup.start().unwrap());
     for device in array.devices() {
         let size = device.layout.size().to_le_bytes();
         save_checkpoint(device, array.journal().mark(), &[&size]).unwrap();
@@ -38,8 +38,8 @@ fn leave_checkpoints(rig: &Rig) -> RunToken {
     token
 }
 
-fn checkpointed_sizes(opening: &Opening) -> Vec<u64> {
-    let items = opening.devices().filter_map(|(number, _)| load_checkpoint(opening, number));
+fn checkpointed_sizes(startup: &LockedDevices) -> Vec<u64> {
+    let items = startup.devices().filter_map(|(number, _)| load_checkpoint(startup, number));
     let mut sizes: Vec<_> =
         items.map(|item| u64::from_le_bytes(item.try_into().unwrap())).collect();
     sizes.sort_unstable();
@@ -73,7 +73,7 @@ fn a_second_process_is_refused_until_the_first_lets_go() {
     let _second = rig.start();
     assert!(device.write_blocking(&placed).is_err());
     assert!(device.checkpoint(first.journal().mark()).is_err());
-    assert!(wait(first.journal().append(purge(Scope::Tag, 1))).is_err());
+    assert!(wait(first.journal().append(purge(PurgeKind::Tag, 1))).is_err());
     let read = on_worker(async { first.engine().read(FIRST, &placed[0].runs, &key(1)).await });
     assert_eq!(read.unwrap().body(), placed[0].record.body());
 }
@@ -97,7 +97,7 @@ fn foreign_data_is_refused_and_no_device_is_touched() {
 
 #[test]
 fn another_format_version_is_refused_even_with_overwrite() {
-    let mut rig = Rig::fakes(0, &[SMALL]);
+    let mut rig = TestDevices::fakes(0, &[SMALL]);
     leave_checkpoints(&rig);
     rig.storage.devices[0].overwrite = true;
     [12, 4096 + 12].into_iter().for_each(|offset| rig.disks[0].overwrite(&[9], offset));
@@ -135,7 +135,7 @@ fn a_link_to_a_listed_device_or_a_copy_of_one_is_refused() {
 
 #[test]
 fn a_drive_that_is_missing_or_too_small_is_left_out() {
-    let rig = files(&[SMALL, SMALL, Layout::MAX_SIZE]);
+    let rig = files(&[SMALL, SMALL, DeviceLayout::MAX_SIZE]);
     put(path(&rig, 0), b"", 0);
     symlink(path(&rig, 0).with_file_name("unmounted/tenure.dat"), path(&rig, 1)).unwrap();
     assert_eq!(rig.start().devices().len(), 1);
@@ -144,54 +144,54 @@ fn a_drive_that_is_missing_or_too_small_is_left_out() {
 
 #[test]
 fn dead_and_hanging_drives_are_left_out_and_keep_their_content() {
-    let mut rig = Rig::fakes(0, &[SMALL, 2 * SMALL]);
+    let mut rig = TestDevices::fakes(0, &[SMALL, 2 * SMALL]);
     leave_checkpoints(&rig);
     rig.disks[0].fail_with(Some(libc::EIO));
     rig.disks[1].hang(true);
-    rig.patience.device = Duration::from_millis(50);
+    rig.timeouts.device = Duration::from_millis(50);
     assert!(rig.start().devices().is_empty());
 
     rig.disks[0].fail_with(None);
     rig.disks[1].hang(false);
-    rig.patience = Patience::default();
+    rig.timeouts = IoTimeouts::default();
     assert_eq!(checkpointed_sizes(&rig.open()), [SMALL, 2 * SMALL]);
 }
 
 #[test]
 fn reordered_devices_keep_their_numbers_and_their_run() {
-    let mut rig = Rig::fakes(0, &[SMALL, 2 * SMALL, 3 * SMALL]);
+    let mut rig = TestDevices::fakes(0, &[SMALL, 2 * SMALL, 3 * SMALL]);
     let token = leave_checkpoints(&rig);
     let before: Vec<_> = rig.open().devices().collect();
     rig.disks.swap(0, 2);
     (rig.storage.devices[0].size, rig.storage.devices[2].size) = (3 * SMALL, SMALL);
-    let opening = rig.open();
-    assert_eq!((opening.devices().collect(), opening.last_run()), (before, Some(token)));
+    let startup = rig.open();
+    assert_eq!((startup.devices().collect(), startup.last_run()), (before, Some(token)));
 }
 
 #[test]
 fn adding_or_removing_a_device_ends_the_run_but_keeps_the_rest() {
-    let mut rig = Rig::fakes(0, &[SMALL, 2 * SMALL]);
+    let mut rig = TestDevices::fakes(0, &[SMALL, 2 * SMALL]);
     leave_checkpoints(&rig);
     let secret = rig.open().secret();
     rig.disks[1] = FakeDisk::new(9);
     for _ in 0..2 {
-        let opening = rig.open();
-        assert_eq!((opening.last_run(), opening.secret()), (None, secret));
-        assert_eq!(checkpointed_sizes(&opening), [SMALL]);
+        let startup = rig.open();
+        assert_eq!((startup.last_run(), startup.secret()), (None, secret));
+        assert_eq!(checkpointed_sizes(&startup), [SMALL]);
         rig.storage.devices.truncate(1);
     }
 }
 
 #[test]
 fn a_device_of_another_cache_is_emptied_and_joins() {
-    let (mut rig, other) = (Rig::fakes(0, &[SMALL; 3]), Rig::fakes(1, &[SMALL]));
+    let (mut rig, other) = (TestDevices::fakes(0, &[SMALL; 3]), TestDevices::fakes(1, &[SMALL]));
     leave_checkpoints(&rig);
     leave_checkpoints(&other);
     let set = rig.open().set_identity();
     rig.disks[0] = other.disks[0].clone();
-    let opening = rig.open();
-    assert_eq!((opening.set_identity(), opening.devices().len()), (set, 3));
-    assert_eq!(checkpointed_sizes(&opening).len(), 2);
+    let startup = rig.open();
+    assert_eq!((startup.set_identity(), startup.devices().len()), (set, 3));
+    assert_eq!(checkpointed_sizes(&startup).len(), 2);
 }
 
 #[test]
@@ -202,38 +202,38 @@ fn a_resized_file_keeps_its_checkpoint_purges_and_records() {
     let placed =
         [Placement { record: record(&array, 1, 3), runs: runs(&array.devices()[0], &[(200, 3)]) }];
     array.devices()[0].write_blocking(&placed).unwrap();
-    wait(array.journal().append(purge(Scope::Tag, 5))).unwrap();
+    wait(array.journal().append(purge(PurgeKind::Tag, 5))).unwrap();
     drop(array);
 
     for size in [128 << 20, SMALL] {
         leave_checkpoints(&rig);
         let before = std::mem::replace(&mut rig.storage.devices[0].size, size);
-        let opening = rig.open();
-        assert_eq!((opening.last_run(), checkpointed_sizes(&opening)), (None, vec![before]));
-        let array = opening.start().unwrap();
+        let startup = rig.open();
+        assert_eq!((startup.last_run(), checkpointed_sizes(&startup)), (None, vec![before]));
+        let array = startup.start().unwrap();
         assert_eq!(fs::metadata(path(&rig, 0)).unwrap().len(), size);
-        assert_eq!(array.journal().purges(), [purge(Scope::Tag, 5)]);
+        assert_eq!(array.journal().purges(), [purge(PurgeKind::Tag, 5)]);
         on_worker(async { array.engine().read(FIRST, &placed[0].runs, &key(1)).await }).unwrap();
     }
 }
 
 #[test]
 fn one_damaged_superblock_costs_nothing_and_two_cost_that_device() {
-    let rig = Rig::fakes(0, &[SMALL, 2 * SMALL]);
+    let rig = TestDevices::fakes(0, &[SMALL, 2 * SMALL]);
     for offset in [0, 12, 60, PAGE_SIZE as u64 + 12, 2 * PAGE_SIZE as u64 - 1] {
         let token = leave_checkpoints(&rig);
         rig.disks[0].flip(offset);
         assert_eq!(rig.open().last_run(), Some(token));
     }
     rig.disks[0].flip(60);
-    let opening = rig.open();
-    assert_eq!((opening.devices().len(), checkpointed_sizes(&opening)), (2, vec![2 * SMALL]));
+    let startup = rig.open();
+    assert_eq!((startup.devices().len(), checkpointed_sizes(&startup)), (2, vec![2 * SMALL]));
 }
 
 #[test]
 fn a_power_cut_during_the_first_start_leaves_a_usable_device() {
     for seed in seeds(64) {
-        let rig = Rig::fakes(seed, &[SMALL]);
+        let rig = TestDevices::fakes(seed, &[SMALL]);
         rig.disks[0].crash_after(seed % 12);
         drop(rig.start());
         rig.power_cut();

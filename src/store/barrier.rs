@@ -8,39 +8,39 @@ use crossbeam_utils::CachePadded;
 use parking_lot::{Condvar, Mutex};
 
 #[derive(Default)]
-pub struct Gate {
+pub struct WriteBarrier {
     closed: AtomicBool,
-    passes: CachePadded<Mutex<usize>>,
+    permits: CachePadded<Mutex<usize>>,
     returned: Condvar,
 }
 
 /// Held for as long as a write is in progress.
-pub struct Pass(Arc<Gate>);
+pub struct WritePermit(Arc<WriteBarrier>);
 
-impl Gate {
+impl WriteBarrier {
     pub fn is_open(&self) -> bool {
         !self.closed.load(SeqCst)
     }
 
-    pub fn enter(self: &Arc<Self>) -> Option<Pass> {
-        let mut passes = self.passes.lock();
+    pub fn enter(self: &Arc<Self>) -> Option<WritePermit> {
+        let mut permits = self.permits.lock();
         self.is_open().then(|| {
-            *passes += 1;
-            Pass(self.clone())
+            *permits += 1;
+            WritePermit(self.clone())
         })
     }
 
     /// False if it was closed already.
-    pub fn close(&self, patience: Duration) -> bool {
+    pub fn close(&self, timeout: Duration) -> bool {
         let was_open = !self.closed.swap(true, SeqCst);
-        self.returned.wait_while_for(&mut self.passes.lock(), |passes| *passes > 0, patience);
+        self.returned.wait_while_for(&mut self.permits.lock(), |permits| *permits > 0, timeout);
         was_open
     }
 }
 
-impl Drop for Pass {
+impl Drop for WritePermit {
     fn drop(&mut self) {
-        *self.0.passes.lock() -= 1;
+        *self.0.permits.lock() -= 1;
         self.0.returned.notify_all();
     }
 }

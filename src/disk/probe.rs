@@ -3,69 +3,67 @@
 //! Everything that can be refused is refused before the first byte is written anywhere.
 
 use std::collections::HashMap;
-use std::fs;
-use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io};
 
-use super::deadline::{Call, Patience};
-use super::error::{DiskError, Unusable};
+use super::address::DeviceNumber;
+use super::error::{DeviceProblem, DiskError};
 use super::file::FileMedium;
-use super::health::Health;
-use super::journal::Recovered;
+use super::format::{CacheIdentity, DeviceContent, DeviceLayout, JournalContents, Superblock};
+use super::health::DeviceHealth;
 use super::medium::Medium;
-use super::superblock::{Content, Set, Superblock};
-use super::{DeviceNumber, Layout};
+use super::timeout::{BlockingCall, IoTimeouts};
 use crate::config;
 use crate::telemetry::Metrics;
 
 /// Reserving terabytes is slow on some file systems, and no sign of a hang.
-pub const RESIZE_PATIENCE_FACTOR: u32 = 8;
+pub const RESIZE_TIMEOUT_FACTOR: u32 = 8;
 
 /// A configured device, with a stand-in for its file if a test gives one.
-pub struct Candidate {
+pub struct DeviceCandidate {
     pub settings: config::Device,
     pub medium: Option<Arc<dyn Medium>>,
 }
 
 /// A device that is locked, has our superblock and belongs to the set.
-pub struct Member {
+pub struct ProbedDevice {
     pub medium: Arc<dyn Medium>,
-    pub health: Health,
+    pub health: DeviceHealth,
     /// As it is on the device.
     pub superblock: Superblock,
     pub trusted_copy: usize,
-    pub journal: Recovered,
+    pub journal: JournalContents,
     /// As it is configured.
-    pub layout: Layout,
+    pub layout: DeviceLayout,
 }
 
 /// A device that has been looked at but not touched.
-struct Inspected {
+struct InspectedDevice {
     path: PathBuf,
-    layout: Layout,
+    layout: DeviceLayout,
     /// `None` is a file to create.
     medium: Option<Arc<dyn Medium>>,
-    content: Content,
-    journal: Recovered,
+    content: DeviceContent,
+    journal: JournalContents,
 }
 
-impl Inspected {
+impl InspectedDevice {
     fn superblock(&self) -> Option<&Superblock> {
         match &self.content {
-            Content::Ours { superblock, .. } => Some(superblock),
+            DeviceContent::Ours { superblock, .. } => Some(superblock),
             _ => None,
         }
     }
 }
 
 /// The set and its usable members, ordered by identity.
-pub fn survey(
-    candidates: Vec<Candidate>,
-    patience: Patience,
+pub fn probe_devices(
+    candidates: Vec<DeviceCandidate>,
+    timeouts: IoTimeouts,
     metrics: &Metrics,
-) -> Result<(Set, Vec<Member>), DiskError> {
+) -> Result<(CacheIdentity, Vec<ProbedDevice>), DiskError> {
     if candidates.len() > 1 << DeviceNumber::BITS {
         return Err(DiskError::TooMany(candidates.len()));
     }
@@ -76,60 +74,65 @@ pub fn survey(
     }))?;
 
     let calls = candidates.into_iter().map(|candidate| {
-        (candidate.settings.path.clone(), Call::start(move || inspect(candidate)))
+        (candidate.settings.path.clone(), BlockingCall::start(move || inspect(candidate)))
     });
-    let mut found = gather(calls.collect(), patience.device, metrics)?;
+    let mut found = gather(calls.collect(), timeouts.device, metrics)?;
     refuse_duplicates(found.iter().filter_map(|d| Some((d.superblock()?.identity, &*d.path))))?;
     create_files(&mut found, metrics)?;
 
     let set = match choose_set(&found) {
         Some(set) => set,
-        None => Set { identity: random()?, secret: random()?.to_le_bytes() },
+        None => CacheIdentity { identity: random()?, secret: random()?.to_le_bytes() },
     };
     let calls = found.into_iter().map(|device| {
         let metrics = metrics.clone();
-        (device.path.clone(), Call::start(move || enrol(device, set, &metrics)))
+        (device.path.clone(), BlockingCall::start(move || format_if_new(device, set, &metrics)))
     });
-    let mut members = gather(calls.collect(), patience.device * RESIZE_PATIENCE_FACTOR, metrics)?;
-    members.sort_by_key(|member| member.superblock.identity);
+    let mut members = gather(calls.collect(), timeouts.device * RESIZE_TIMEOUT_FACTOR, metrics)?;
+    members.sort_by_key(|probed| probed.superblock.identity);
     Ok((set, members))
 }
 
 /// Waits for a step on every device, leaving out those that turn out dead.
 fn gather<T: Send + 'static>(
-    calls: Vec<(PathBuf, Call<Result<T, Unusable>>)>,
-    patience: std::time::Duration,
+    calls: Vec<(PathBuf, BlockingCall<Result<T, DeviceProblem>>)>,
+    timeouts: std::time::Duration,
     metrics: &Metrics,
 ) -> Result<Vec<T>, DiskError> {
     let (mut usable, mut refusal) = (Vec::new(), None);
     for (path, call) in calls {
-        match call.finish(patience).unwrap_or_else(|cause| Err(cause.into())) {
+        match call.finish(timeouts).unwrap_or_else(|cause| Err(cause.into())) {
             Ok(device) => usable.push(device),
-            Err(Unusable::Dead(cause)) => Health::new(&path, metrics).retire(&cause),
+            Err(DeviceProblem::Dead(cause)) => DeviceHealth::new(&path, metrics).fail(&cause),
             // The others are still waited for, so that their locks are gone when we return.
-            Err(Unusable::Refused(error)) => refusal = refusal.or(Some(error)),
+            Err(DeviceProblem::Refused(error)) => refusal = refusal.or(Some(error)),
         }
     }
     refusal.map_or(Ok(usable), Err)
 }
 
-fn inspect(Candidate { settings, medium }: Candidate) -> Result<Inspected, Unusable> {
+fn inspect(
+    DeviceCandidate { settings, medium }: DeviceCandidate,
+) -> Result<InspectedDevice, DeviceProblem> {
     let config::Device { path, size, overwrite } = settings;
-    let layout = Layout::of(size).ok_or_else(|| DiskError::Size { path: path.clone(), size })?;
+    let layout =
+        DeviceLayout::of(size).ok_or_else(|| DiskError::Size { path: path.clone(), size })?;
     let medium = match medium {
         None => FileMedium::open(&path, size)?.map(|file| Arc::new(file) as Arc<dyn Medium>),
         given => given,
     };
-    let content = medium.as_deref().map_or(Ok(Content::Blank), Content::of)?;
+    let content = medium.as_deref().map_or(Ok(DeviceContent::Blank), DeviceContent::of)?;
     let journal = match (&content, &medium) {
-        (Content::Foreign, _) if !overwrite => return Err(DiskError::Foreign(path).into()),
-        (&Content::OtherVersion(version), _) => {
+        (DeviceContent::Foreign, _) if !overwrite => return Err(DiskError::Foreign(path).into()),
+        (&DeviceContent::OtherVersion(version), _) => {
             return Err(DiskError::UnknownVersion { path, version }.into());
         }
-        (Content::Ours { superblock, .. }, Some(medium)) => Recovered::read(&**medium, superblock),
-        _ => Recovered::default(),
+        (DeviceContent::Ours { superblock, .. }, Some(medium)) => {
+            JournalContents::read(&**medium, superblock)
+        }
+        _ => JournalContents::default(),
     };
-    Ok(Inspected { path, layout, medium, content, journal })
+    Ok(InspectedDevice { path, layout, medium, content, journal })
 }
 
 fn refuse_duplicates<'a, K: Eq + std::hash::Hash>(
@@ -145,7 +148,7 @@ fn refuse_duplicates<'a, K: Eq + std::hash::Hash>(
 }
 
 /// Creates the files that are missing, or none of them if one is refused.
-fn create_files(found: &mut Vec<Inspected>, metrics: &Metrics) -> Result<(), DiskError> {
+fn create_files(found: &mut Vec<InspectedDevice>, metrics: &Metrics) -> Result<(), DiskError> {
     let mut created = Vec::new();
     for device in found.iter_mut().filter(|device| device.medium.is_none()) {
         match FileMedium::create(&device.path) {
@@ -153,8 +156,10 @@ fn create_files(found: &mut Vec<Inspected>, metrics: &Metrics) -> Result<(), Dis
                 device.medium = Some(Arc::new(file));
                 created.push(&device.path);
             }
-            Err(Unusable::Dead(cause)) => Health::new(&device.path, metrics).retire(&cause),
-            Err(Unusable::Refused(error)) => {
+            Err(DeviceProblem::Dead(cause)) => {
+                DeviceHealth::new(&device.path, metrics).fail(&cause)
+            }
+            Err(DeviceProblem::Refused(error)) => {
                 created.into_iter().for_each(|path| _ = fs::remove_file(path));
                 return Err(error);
             }
@@ -166,29 +171,39 @@ fn create_files(found: &mut Vec<Inspected>, metrics: &Metrics) -> Result<(), Dis
 
 /// Devices of several caches cannot be used together, as their hashes are keyed differently. The
 /// cache with the most devices stays, or of equals the one that started last.
-fn choose_set(found: &[Inspected]) -> Option<Set> {
-    let superblocks = || found.iter().filter_map(Inspected::superblock);
+fn choose_set(found: &[InspectedDevice]) -> Option<CacheIdentity> {
+    let superblocks = || found.iter().filter_map(InspectedDevice::superblock);
     let members = |set| superblocks().filter(|other| other.set == set).count();
     superblocks().max_by_key(|s| (members(s.set), s.journal_generation)).map(|s| s.set)
 }
 
 /// Formats a device, unless it belongs to the set already.
-fn enrol(device: Inspected, set: Set, metrics: &Metrics) -> Result<Member, Unusable> {
-    let Inspected { path, layout, medium, content, journal } = device;
+fn format_if_new(
+    device: InspectedDevice,
+    set: CacheIdentity,
+    metrics: &Metrics,
+) -> Result<ProbedDevice, DeviceProblem> {
+    let InspectedDevice { path, layout, medium, content, journal } = device;
     let medium = medium.ok_or_else(|| io::Error::from(io::ErrorKind::NotFound))?;
-    let member = |medium, superblock, trusted_copy, journal| {
-        let health = Health::new(&path, metrics);
-        Member { medium, health, superblock, trusted_copy, journal, layout }
+    let probed = |medium, superblock, trusted_copy, journal| {
+        let health = DeviceHealth::new(&path, metrics);
+        ProbedDevice { medium, health, superblock, trusted_copy, journal, layout }
     };
     let device = path.display();
     match content {
-        Content::Ours { superblock, copy } if superblock.set == set => {
-            return Ok(member(medium, superblock, copy, journal));
+        DeviceContent::Ours { superblock, copy } if superblock.set == set => {
+            return Ok(probed(medium, superblock, copy, journal));
         }
-        Content::Ours { .. } => tracing::warn!(%device, "device is another cache's; emptying it"),
-        Content::Damaged => tracing::warn!(%device, "both superblocks are damaged; starting empty"),
-        Content::Foreign => tracing::warn!(%device, "overwriting data that is not a tenure cache"),
-        Content::Blank | Content::OtherVersion(_) => {}
+        DeviceContent::Ours { .. } => {
+            tracing::warn!(%device, "device is another cache's; emptying it")
+        }
+        DeviceContent::Damaged => {
+            tracing::warn!(%device, "both superblocks are damaged; starting empty")
+        }
+        DeviceContent::Foreign => {
+            tracing::warn!(%device, "overwriting data that is not a tenure cache")
+        }
+        DeviceContent::Blank | DeviceContent::OtherVersion(_) => {}
     }
     let superblock = Superblock {
         set,
@@ -196,14 +211,14 @@ fn enrol(device: Inspected, set: Set, metrics: &Metrics) -> Result<Member, Unusa
         layout,
         starts: 0,
         run: 0,
-        roster: 0,
+        device_set: 0,
         journal_generation: 0,
     };
-    medium.occupy(layout.size())?;
+    medium.resize(layout.size())?;
     superblock.write(&*medium, 1)?;
     // An older superblock in the second copy would outrank this one.
     medium.sync()?;
-    Ok(member(medium, superblock, 0, Recovered::default()))
+    Ok(probed(medium, superblock, 0, JournalContents::default()))
 }
 
 pub fn random() -> Result<u128, DiskError> {

@@ -5,11 +5,11 @@ use std::io;
 use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::checksum::Seed;
-use super::layout::SUPERBLOCK_COPIES;
-use super::medium::Medium;
-use super::{Layout, PAGE_SIZE, Page};
-use crate::buffer::Buffer;
+use super::checksum::ChecksumSeed;
+use super::layout::{DeviceLayout, SUPERBLOCK_COPIES};
+use crate::buffer::{Buffer, PAGE_SIZE};
+use crate::disk::address::Page;
+use crate::disk::medium::Medium;
 
 pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"\x89tenure\n";
@@ -22,21 +22,21 @@ const SAMPLES: u64 = 64;
 
 /// What the devices of one cache share.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Set {
+pub struct CacheIdentity {
     pub identity: u128,
     pub secret: [u8; 16],
 }
 
 #[derive(Clone, Copy)]
 pub struct Superblock {
-    pub set: Set,
+    pub set: CacheIdentity,
     pub identity: u128,
-    pub layout: Layout,
+    pub layout: DeviceLayout,
     /// Counts the runs that have started on this device; of two copies the higher is the newer.
     pub starts: u64,
     pub run: u128,
     /// The identities of the last run's devices, combined.
-    pub roster: u128,
+    pub device_set: u128,
     /// The journal's generation when the last run started. An older one is not the whole journal.
     pub journal_generation: u64,
 }
@@ -44,7 +44,7 @@ pub struct Superblock {
 /// Magic and version keep their places in every format, and so does the checksum of the page.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Stored {
+struct StoredSuperblock {
     magic: [u8; 8],
     checksum: U32,
     version: U32,
@@ -54,11 +54,11 @@ struct Stored {
     size: U64,
     starts: U64,
     run: U128,
-    roster: U128,
+    device_set: U128,
     journal_generation: U64,
 }
 
-pub enum Content {
+pub enum DeviceContent {
     Ours {
         superblock: Superblock,
         copy: usize,
@@ -72,13 +72,13 @@ pub enum Content {
 
 impl Superblock {
     /// The seed of the checksums of this device's own structures.
-    pub fn seed(&self) -> Seed {
-        Seed::new(&self.set.secret).then(&self.identity.to_le_bytes())
+    pub fn seed(&self) -> ChecksumSeed {
+        ChecksumSeed::new(&self.set.secret).then(&self.identity.to_le_bytes())
     }
 
     /// Replaces both copies, so that one is whole at any moment. `trusted` is written last.
     pub fn write(&self, medium: &(dyn Medium + 'static), trusted: usize) -> io::Result<()> {
-        let stored = Stored {
+        let stored = StoredSuperblock {
             magic: MAGIC,
             checksum: U32::ZERO,
             version: FORMAT_VERSION.into(),
@@ -88,41 +88,41 @@ impl Superblock {
             size: self.layout.size().into(),
             starts: self.starts.into(),
             run: self.run.into(),
-            roster: self.roster.into(),
+            device_set: self.device_set.into(),
             journal_generation: self.journal_generation.into(),
         };
         let mut page = Buffer::zeroed(1);
-        page[..size_of::<Stored>()].copy_from_slice(stored.as_bytes());
-        Seed::new(&MAGIC).sign(&mut page[MAGIC.len()..]);
+        page[..size_of::<StoredSuperblock>()].copy_from_slice(stored.as_bytes());
+        ChecksumSeed::new(&MAGIC).sign(&mut page[MAGIC.len()..]);
         medium.write_all(&page, Page(1 - trusted as u64))?;
         medium.sync()?;
         medium.write_all(&page, Page(trusted as u64))
     }
 
-    fn parse(stored: &Stored) -> Option<Self> {
+    fn parse(stored: &StoredSuperblock) -> Option<Self> {
         Some(Self {
-            set: Set { identity: stored.set.get(), secret: stored.secret },
+            set: CacheIdentity { identity: stored.set.get(), secret: stored.secret },
             identity: stored.identity.get(),
-            layout: Layout::of(stored.size.get())?,
+            layout: DeviceLayout::of(stored.size.get())?,
             starts: stored.starts.get(),
             run: stored.run.get(),
-            roster: stored.roster.get(),
+            device_set: stored.device_set.get(),
             journal_generation: stored.journal_generation.get(),
         })
     }
 }
 
-impl Content {
+impl DeviceContent {
     pub fn of(medium: &(dyn Medium + 'static)) -> io::Result<Self> {
-        let pages = medium.salvage(Page(0), SUPERBLOCK_COPIES, 1);
+        let pages = medium.read_or_zero(Page(0), SUPERBLOCK_COPIES, 1);
         let mut newest: Option<(Superblock, usize)> = None;
         let mut versions = Vec::new();
         for (copy, page) in pages.chunks(PAGE_SIZE).enumerate() {
-            let stored = Stored::ref_from_prefix(page).map(|(stored, _)| stored);
+            let stored = StoredSuperblock::ref_from_prefix(page).map(|(stored, _)| stored);
             let Some(stored) = stored.ok().filter(|stored| stored.magic == MAGIC) else { continue };
             let version = stored.version.get();
             versions.push(version);
-            if !Seed::new(&MAGIC).verifies(&page[MAGIC.len()..]) {
+            if !ChecksumSeed::new(&MAGIC).verifies(&page[MAGIC.len()..]) {
                 continue;
             }
             if version != FORMAT_VERSION {

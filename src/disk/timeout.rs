@@ -10,14 +10,14 @@ use parking_lot::Mutex;
 
 /// How long a device is waited for.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct IoTimeouts {
     /// A read that takes longer is a miss, and its device is left alone until it answers.
     pub read: Duration,
     /// A device on which anything takes longer is retired.
     pub device: Duration,
 }
 
-impl Default for Patience {
+impl Default for IoTimeouts {
     /// A busy drive or a network volume can stall for seconds and then be fine for years. A client
     /// should not wait that long, but neither should the stall cost the drive's whole content.
     fn default() -> Self {
@@ -26,12 +26,12 @@ impl Default for Patience {
 }
 
 /// A call in progress on a thread of its own, which is left behind if it takes too long.
-pub struct Call<T> {
+pub struct BlockingCall<T> {
     result: Receiver<T>,
     started: Instant,
 }
 
-impl<T: Send + 'static> Call<T> {
+impl<T: Send + 'static> BlockingCall<T> {
     pub fn start(call: impl FnOnce() -> T + Send + 'static) -> Self {
         let (sender, result) = mpsc::sync_channel(1);
         let job = Arc::new(Mutex::new(Some(move || _ = sender.send(call()))));
@@ -43,15 +43,15 @@ impl<T: Send + 'static> Call<T> {
         Self { result, started: Instant::now() }
     }
 
-    /// Waits until `patience` after the call began.
-    pub fn finish(self, patience: Duration) -> io::Result<T> {
+    /// Waits until `timeouts` after the call began.
+    pub fn finish(self, timeouts: Duration) -> io::Result<T> {
         let receiver = self.result;
-        let result = receiver.recv_timeout(patience.saturating_sub(self.started.elapsed()));
+        let result = receiver.recv_timeout(timeouts.saturating_sub(self.started.elapsed()));
         // The time may have passed while the whole process was stopped, which is no fault of the disk.
-        result.or_else(|_| receiver.recv_timeout(patience / 16)).map_err(|_| hung(patience))
+        result.or_else(|_| receiver.recv_timeout(timeouts / 16)).map_err(|_| hung(timeouts))
     }
 }
 
-pub fn hung(patience: Duration) -> io::Error {
-    io::Error::new(ErrorKind::TimedOut, format!("no answer in {patience:?}"))
+pub fn hung(timeouts: Duration) -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, format!("no answer in {timeouts:?}"))
 }

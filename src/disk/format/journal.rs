@@ -13,24 +13,24 @@ use std::io;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
-use super::ledger::{Batch, Entry, unix_microseconds};
-use super::{Mark, Purge, Scope};
-use crate::buffer::Buffer;
-use crate::disk::checksum::Seed;
+use super::checksum::ChecksumSeed;
+use super::layout::DeviceLayout;
+use super::purge::{
+    JournalBatch, JournalEntry, JournalSequence, Purge, PurgeKind, unix_microseconds,
+};
+use super::superblock::Superblock;
+use crate::buffer::{Buffer, PAGE_SIZE};
+use crate::disk::address::Page;
 use crate::disk::medium::Medium;
-use crate::disk::superblock::Superblock;
-use crate::disk::{Layout, PAGE_SIZE, Page};
 
 const MAGIC: [u8; 4] = *b"tnrJ";
 const SHEET_ENTRIES: usize = 126;
 const STRIPE_SHEETS: usize = 16;
 const STRIPE_PAGES: usize = 2 * STRIPE_SHEETS;
-/// A journal's length is a multiple of one stripe of each half.
-pub const GRAIN_PAGES: u64 = 2 * STRIPE_PAGES as u64;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Sheet {
+struct JournalPage {
     checksum: U32,
     magic: [u8; 4],
     generation: U64,
@@ -46,7 +46,7 @@ struct Sheet {
     entries: [StoredEntry; SHEET_ENTRIES],
 }
 
-const _: () = assert!(size_of::<Sheet>() == PAGE_SIZE);
+const _: () = assert!(size_of::<JournalPage>() == PAGE_SIZE);
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -60,13 +60,13 @@ struct StoredEntry {
     reserved: [u8; 2],
 }
 
-impl From<&Entry> for StoredEntry {
-    fn from(&Entry { purge, mark }: &Entry) -> Self {
+impl From<&JournalEntry> for StoredEntry {
+    fn from(&JournalEntry { purge, mark }: &JournalEntry) -> Self {
         let (scope, prefix_length) = match purge.scope {
-            Scope::Url => (0, 0),
-            Scope::Prefix { length } => (1, length),
-            Scope::Tag => (2, 0),
-            Scope::All => (3, 0),
+            PurgeKind::Url => (0, 0),
+            PurgeKind::Prefix { length } => (1, length),
+            PurgeKind::Tag => (2, 0),
+            PurgeKind::All => (3, 0),
         };
         Self {
             hash: purge.hash.into(),
@@ -80,38 +80,38 @@ impl From<&Entry> for StoredEntry {
     }
 }
 
-impl From<&StoredEntry> for Entry {
+impl From<&StoredEntry> for JournalEntry {
     fn from(stored: &StoredEntry) -> Self {
         let scope = match stored.scope {
-            0 => Scope::Url,
-            1 => Scope::Prefix { length: stored.prefix_length.get() },
-            2 => Scope::Tag,
-            _ => Scope::All,
+            0 => PurgeKind::Url,
+            1 => PurgeKind::Prefix { length: stored.prefix_length.get() },
+            2 => PurgeKind::Tag,
+            _ => PurgeKind::All,
         };
         let (hash, sequence) = (stored.hash.get(), stored.sequence.get());
         let purge = Purge { scope, hash, soft: stored.soft == 1, sequence };
-        Self { purge, mark: Mark(stored.mark.get()) }
+        Self { purge, mark: JournalSequence(stored.mark.get()) }
     }
 }
 
-fn sheets_in_half(layout: Layout) -> usize {
+fn sheets_in_half(layout: DeviceLayout) -> usize {
     (layout.journal().end.0 - layout.journal().start.0) as usize / 4
 }
 
 /// The first of a sheet's twin pages.
-fn sheet_page(layout: Layout, half: usize, sheet: usize) -> Page {
+fn sheet_page(layout: DeviceLayout, half: usize, sheet: usize) -> Page {
     let stripe = sheet / STRIPE_SHEETS * 2 + half;
     layout.journal().start.plus((stripe * STRIPE_PAGES + sheet % STRIPE_SHEETS * 2) as u64)
 }
 
 /// What one device's journal held at start.
 #[derive(Default)]
-pub struct Recovered {
-    pub(super) found: Batch,
+pub struct JournalContents {
+    pub found: JournalBatch,
     /// False if a purge that was acknowledged may be missing.
-    pub(super) is_whole: bool,
+    pub is_whole: bool,
     /// The generation with which the device's last run began: the same on all of that run's devices.
-    pub(super) started: u64,
+    pub started: u64,
     /// The half to keep until the other has been rewritten.
     half: usize,
     generation: u64,
@@ -124,9 +124,9 @@ struct Half {
     was_appended_to: bool,
 }
 
-impl Recovered {
+impl JournalContents {
     pub fn read(medium: &(dyn Medium + 'static), superblock: &Superblock) -> Self {
-        let mut found = Batch::default();
+        let mut found = JournalBatch::default();
         let halves = [0, 1].map(|half| read_half(medium, superblock, half, &mut found));
         let rank = |half: &Half| (half.is_whole, half.generation);
         let half = usize::from(rank(&halves[1]) > rank(&halves[0]));
@@ -153,7 +153,7 @@ fn read_half(
     medium: &(dyn Medium + 'static),
     superblock: &Superblock,
     half: usize,
-    found: &mut Batch,
+    found: &mut JournalBatch,
 ) -> Half {
     let (layout, seed) = (superblock.layout, superblock.seed());
     let mut state = Half::default();
@@ -161,9 +161,10 @@ fn read_half(
     // Only a sheet with room left is known to be the last. After any other, a gap may be damage.
     let mut has_ended = false;
     for first in (0..sheets_in_half(layout)).step_by(STRIPE_SHEETS) {
-        let pages = medium.salvage(sheet_page(layout, half, first), STRIPE_PAGES, 1);
+        let pages = medium.read_or_zero(sheet_page(layout, half, first), STRIPE_PAGES, 1);
         let sheets = pages.chunks(PAGE_SIZE).enumerate().filter_map(|(position, page)| {
-            let sheet = Sheet::ref_from_bytes(page).ok().filter(|sheet| sheet.magic == MAGIC)?;
+            let sheet =
+                JournalPage::ref_from_bytes(page).ok().filter(|sheet| sheet.magic == MAGIC)?;
             let in_place = sheet.number.get() as usize == first + position / 2;
             (in_place && seed.verifies(page)).then_some(sheet)
         });
@@ -178,8 +179,9 @@ fn read_half(
         for twins in sheets.chunk_by(|a, b| a.number == b.number) {
             let Some(sheet) = twins.iter().max_by_key(|twin| twin.count.get()) else { continue };
             let entries = sheet.entries.iter().take(sheet.count.get().into());
-            found.entries.extend(entries.map(Entry::from));
-            found.retired_through = found.retired_through.max(Mark(sheet.retired_through.get()));
+            found.entries.extend(entries.map(JournalEntry::from));
+            found.retired_through =
+                found.retired_through.max(JournalSequence(sheet.retired_through.get()));
             found.latest_purge_sequence =
                 found.latest_purge_sequence.max(sheet.latest_purge_sequence.get());
             state.was_appended_to |= sheet.appended == 1;
@@ -192,22 +194,22 @@ fn read_half(
 }
 
 /// The writing end of one device's journal.
-pub struct Log {
-    layout: Layout,
-    seed: Seed,
+pub struct DeviceJournal {
+    layout: DeviceLayout,
+    seed: ChecksumSeed,
     half: usize,
     generation: u64,
     rewritten: usize,
     /// The number of the last sheet, and its entries.
     sheet: usize,
-    tail: Vec<Entry>,
+    tail: Vec<JournalEntry>,
     /// The twin of the last sheet that may not have been synced, and so is the one to overwrite.
     spare_twin: u64,
 }
 
-impl Log {
+impl DeviceJournal {
     /// The entries that a half holds.
-    pub fn capacity(layout: Layout) -> usize {
+    pub fn capacity(layout: DeviceLayout) -> usize {
         sheets_in_half(layout) * SHEET_ENTRIES
     }
 
@@ -221,8 +223,8 @@ impl Log {
     pub fn begin(
         medium: &(dyn Medium + 'static),
         superblock: &Superblock,
-        recovered: &Recovered,
-        batch: &Batch,
+        recovered: &JournalContents,
+        batch: &JournalBatch,
     ) -> io::Result<Self> {
         let mut log = Self {
             layout: superblock.layout,
@@ -240,13 +242,21 @@ impl Log {
     }
 
     /// Replaces the journal with `batch`, in the other half.
-    pub fn rewrite(&mut self, medium: &(dyn Medium + 'static), batch: &Batch) -> io::Result<()> {
+    pub fn rewrite(
+        &mut self,
+        medium: &(dyn Medium + 'static),
+        batch: &JournalBatch,
+    ) -> io::Result<()> {
         self.half = 1 - self.half;
         self.generation = Self::generation_after(self.generation);
         self.fill_half(medium, batch)
     }
 
-    fn fill_half(&mut self, medium: &(dyn Medium + 'static), batch: &Batch) -> io::Result<()> {
+    fn fill_half(
+        &mut self,
+        medium: &(dyn Medium + 'static),
+        batch: &JournalBatch,
+    ) -> io::Result<()> {
         let mut sheets: Vec<_> = batch.entries.chunks(SHEET_ENTRIES).collect();
         sheets.resize(sheets.len().max(1), &[]);
         self.rewritten = sheets.len();
@@ -265,7 +275,11 @@ impl Log {
 
     /// Adds `batch`, for which the half has room. Each sheet is synced before the next is begun, so
     /// a missing sheet before a present one is always damage, never a crash.
-    pub fn append(&mut self, medium: &(dyn Medium + 'static), batch: &Batch) -> io::Result<()> {
+    pub fn append(
+        &mut self,
+        medium: &(dyn Medium + 'static),
+        batch: &JournalBatch,
+    ) -> io::Result<()> {
         let mut page = Buffer::zeroed(1);
         let mut rest = &batch.entries[..];
         while !rest.is_empty() {
@@ -287,8 +301,8 @@ impl Log {
     }
 
     /// Makes `page` the last sheet.
-    fn print(&self, page: &mut [u8], batch: &Batch, appended: bool) {
-        let mut sheet = Sheet {
+    fn print(&self, page: &mut [u8], batch: &JournalBatch, appended: bool) {
+        let mut sheet = JournalPage {
             checksum: U32::ZERO,
             magic: MAGIC,
             generation: self.generation.into(),
@@ -298,7 +312,7 @@ impl Log {
             rewritten: (self.rewritten as u32).into(),
             count: (self.tail.len() as u16).into(),
             appended: appended.into(),
-            ..Sheet::new_zeroed()
+            ..JournalPage::new_zeroed()
         };
         sheet.entries.iter_mut().zip(&self.tail).for_each(|(slot, entry)| *slot = entry.into());
         page.copy_from_slice(sheet.as_bytes());

@@ -18,7 +18,7 @@ use crate::disk::Journal;
 const TICK: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Keeper {
+pub struct Checkpointer {
     /// With the channel that wakes it.
     thread: Mutex<Option<(JoinHandle<()>, SyncSender<()>)>>,
     stopping: AtomicBool,
@@ -28,35 +28,37 @@ pub struct Keeper {
     checkpointed: Notify,
 }
 
-impl Keeper {
+impl Checkpointer {
     /// With `at_once`, the devices have no checkpoint worth relying on.
     pub fn start(store: &Arc<Store>, interval: Duration, mut at_once: bool) -> io::Result<()> {
         let (kept, (wake, woken)) = (Arc::downgrade(store), mpsc::sync_channel(1));
-        let (mut last, mut surveyed) = (Instant::now(), None);
+        let (mut last, mut verified) = (Instant::now(), None);
         let thread = thread::Builder::new().name("tenure-store".into()).spawn(move || {
-            while let Some(store) = kept.upgrade().filter(|store| !store.keeper.is_stopping()) {
+            while let Some(store) = kept.upgrade().filter(|store| !store.checkpointer.is_stopping())
+            {
                 store.space.count_devices();
                 let working = Some(store.space.working());
-                if std::mem::replace(&mut surveyed, working) != working {
-                    store.survey();
+                if std::mem::replace(&mut verified, working) != working {
+                    store.verify();
                 }
-                let is_due = last.elapsed() >= interval && !store.keeper.unchanged.load(Relaxed);
+                let is_due =
+                    last.elapsed() >= interval && !store.checkpointer.unchanged.load(Relaxed);
                 let journal = store.space.array.journal();
                 let is_wanted = journal.wants_checkpoint();
                 if std::mem::take(&mut at_once) || is_due || is_wanted {
-                    store.keeper.unchanged.store(true, Relaxed);
-                    let covered = store.checkpoint(|| store.keeper.is_stopping());
+                    store.checkpointer.unchanged.store(true, Relaxed);
+                    let covered = store.checkpoint(|| store.checkpointer.is_stopping());
                     // Retiring voids the older checkpoints, an absent device's too, so it waits
                     // until the journal needs the room.
                     covered.filter(|_| is_wanted).inspect(|&mark| journal.retire(mark));
-                    store.keeper.checkpointed.notify_waiters();
+                    store.checkpointer.checkpointed.notify_waiters();
                     last = Instant::now();
                 }
                 drop(store);
                 _ = woken.recv_timeout(TICK.min(interval));
             }
         })?;
-        *store.keeper.thread.lock() = Some((thread, wake));
+        *store.checkpointer.thread.lock() = Some((thread, wake));
         Ok(())
     }
 

@@ -9,7 +9,8 @@
 
 use std::ops::Range;
 
-use super::{PAGE_SIZE, Page, checkpoint, journal};
+use crate::buffer::PAGE_SIZE;
+use crate::disk::address::Page;
 
 pub const SUPERBLOCK_COPIES: usize = 2;
 
@@ -17,15 +18,23 @@ pub const SUPERBLOCK_COPIES: usize = 2;
 const JOURNAL_SHARE: u64 = 128;
 const JOURNAL_PAGES: Range<u64> = 128..8192;
 
+/// A journal's length is a multiple of one stripe of each half.
+const JOURNAL_GRAIN: u64 = 64;
+
+const CHECKPOINT_HEADER_PAGES: u64 = 2;
+pub const CHUNK_PAGES: usize = 16;
+/// A checkpoint's chunk holds this much after its checksum and length.
+pub const CHUNK_ITEM_BYTES: usize = CHUNK_PAGES * PAGE_SIZE - 8;
+
 /// Room for the index entry of a one-page record, so that a checkpoint holds a device full of them.
 const CHECKPOINT_BYTES_PER_PAGE: u64 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Layout {
+pub struct DeviceLayout {
     pages: u64,
 }
 
-impl Layout {
+impl DeviceLayout {
     /// The smallest device with room for the largest record.
     pub const MIN_SIZE: u64 = 2 << 20;
     pub const MAX_SIZE: u64 = (PAGE_SIZE as u64) << Page::BITS;
@@ -50,20 +59,21 @@ impl Layout {
     }
 
     /// Holds nothing: it is written and read at start, to try the I/O engine.
-    pub(super) fn probe_page(self) -> Page {
+    pub fn probe_page(self) -> Page {
         Page(SUPERBLOCK_COPIES as u64)
     }
 
-    pub(super) fn journal(self) -> Range<Page> {
+    pub fn journal(self) -> Range<Page> {
         let pages = (self.pages / JOURNAL_SHARE).clamp(JOURNAL_PAGES.start, JOURNAL_PAGES.end);
         let start = self.probe_page().plus(1);
-        start..start.plus(pages - pages % journal::GRAIN_PAGES)
+        start..start.plus(pages - pages % JOURNAL_GRAIN)
     }
 
     /// Area 0 or 1.
-    pub(super) fn checkpoint_area(self, area: u64) -> Range<Page> {
+    pub fn checkpoint_area(self, area: u64) -> Range<Page> {
         let bytes = (self.pages - self.journal().end.0) * CHECKPOINT_BYTES_PER_PAGE;
-        let pages = checkpoint::area_pages(bytes);
+        let pages =
+            CHECKPOINT_HEADER_PAGES + bytes.div_ceil(CHUNK_ITEM_BYTES as u64) * CHUNK_PAGES as u64;
         let start = Page(self.pages - (2 - area) * pages);
         start..start.plus(pages)
     }
@@ -76,13 +86,13 @@ mod tests {
 
     #[test]
     fn the_areas_tile_a_device_of_any_size() {
-        for size in [Layout::MIN_SIZE, 100_000_000, 900 << 30, Layout::MAX_SIZE] {
-            let layout = Layout::of(size).unwrap();
+        for size in [DeviceLayout::MIN_SIZE, 100_000_000, 900 << 30, DeviceLayout::MAX_SIZE] {
+            let layout = DeviceLayout::of(size).unwrap();
             assert!(layout.data_pages() >= Record::MAX_PAGES as u64);
             assert_eq!(layout.checkpoint_area(0).end, layout.checkpoint_area(1).start);
             assert_eq!(layout.checkpoint_area(1).end.offset(), size - size % 4096);
         }
-        assert_eq!(Layout::of(Layout::MIN_SIZE - 1), None);
-        assert_eq!(Layout::of(Layout::MAX_SIZE + 1), None);
+        assert_eq!(DeviceLayout::of(DeviceLayout::MIN_SIZE - 1), None);
+        assert_eq!(DeviceLayout::of(DeviceLayout::MAX_SIZE + 1), None);
     }
 }

@@ -42,13 +42,13 @@ impl Latencies {
 
 /// One worker's recent reads of one device.
 #[derive(Clone, Copy, Default)]
-pub struct Sample {
+pub struct LatencySample {
     pub alone: Latencies,
     pub among_writes: Latencies,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Allowance {
+pub enum WriteAllowance {
     Bytes(u64),
     /// Nothing until a write completes.
     AfterWrite,
@@ -56,7 +56,7 @@ pub enum Allowance {
     After(Duration),
 }
 
-pub struct Governor {
+pub struct WriteThrottle {
     depth: u64,
     baseline: Option<Duration>,
     last_sample: Instant,
@@ -66,14 +66,14 @@ pub struct Governor {
     paid_at: Instant,
 }
 
-impl Governor {
+impl WriteThrottle {
     pub fn new(budget: Option<u64>, now: Instant) -> Self {
         let paid_at = now.checked_sub(BURST).unwrap_or(now);
         let budget = budget.map(|rate| rate.max(1));
         Self { depth: MAX_DEPTH, baseline: None, last_sample: now, budget, paid_at }
     }
 
-    pub fn observe(&mut self, sample: Sample, now: Instant) {
+    pub fn observe(&mut self, sample: LatencySample, now: Instant) {
         self.last_sample = now;
         if let Some(alone) = sample.alone.mean() {
             self.baseline = Some(self.baseline.map_or(alone, |old| (old * 7 + alone) / 8));
@@ -86,18 +86,18 @@ impl Governor {
         }
     }
 
-    pub fn allowance(&self, in_flight: u64, now: Instant) -> Allowance {
+    pub fn allowance(&self, in_flight: u64, now: Instant) -> WriteAllowance {
         let unread = now.saturating_duration_since(self.last_sample) > READS_ENDED;
         let room = if unread { MAX_DEPTH } else { self.depth }.saturating_sub(in_flight);
         if room == 0 {
-            return Allowance::AfterWrite;
+            return WriteAllowance::AfterWrite;
         }
-        let Some(rate) = self.budget else { return Allowance::Bytes(room) };
+        let Some(rate) = self.budget else { return WriteAllowance::Bytes(room) };
         match now.checked_duration_since(self.paid_at) {
-            None => Allowance::After(self.paid_at - now),
+            None => WriteAllowance::After(self.paid_at - now),
             Some(saved) => {
                 let tokens = saved.min(BURST).as_secs_f64() * rate as f64;
-                Allowance::Bytes((tokens as u64).clamp(1, room))
+                WriteAllowance::Bytes((tokens as u64).clamp(1, room))
             }
         }
     }
@@ -117,31 +117,31 @@ mod tests {
 
     const MILLISECOND: Duration = Duration::from_millis(1);
 
-    fn observe(governor: &mut Governor, alone: u32, among_writes: u32, now: Instant) {
-        let mut sample = Sample::default();
+    fn observe(throttle: &mut WriteThrottle, alone: u32, among_writes: u32, now: Instant) {
+        let mut sample = LatencySample::default();
         sample.alone.add(MILLISECOND * alone);
         sample.among_writes.add(MILLISECOND * among_writes);
-        (0..100).for_each(|_| governor.observe(sample, now));
+        (0..100).for_each(|_| throttle.observe(sample, now));
     }
 
     #[test]
     fn depth_shrinks_while_writes_hurt_reads_and_then_recovers() {
         let now = Instant::now();
-        let mut governor = Governor::new(None, now);
-        observe(&mut governor, 1, 5, now);
-        assert_eq!(governor.allowance(100, now), Allowance::Bytes(MIN_DEPTH - 100));
-        assert_eq!(governor.allowance(MIN_DEPTH, now), Allowance::AfterWrite);
-        assert_eq!(governor.allowance(0, now + 2 * READS_ENDED), Allowance::Bytes(MAX_DEPTH));
-        observe(&mut governor, 1, 1, now);
-        assert_eq!(governor.allowance(0, now), Allowance::Bytes(MAX_DEPTH));
+        let mut throttle = WriteThrottle::new(None, now);
+        observe(&mut throttle, 1, 5, now);
+        assert_eq!(throttle.allowance(100, now), WriteAllowance::Bytes(MIN_DEPTH - 100));
+        assert_eq!(throttle.allowance(MIN_DEPTH, now), WriteAllowance::AfterWrite);
+        assert_eq!(throttle.allowance(0, now + 2 * READS_ENDED), WriteAllowance::Bytes(MAX_DEPTH));
+        observe(&mut throttle, 1, 1, now);
+        assert_eq!(throttle.allowance(0, now), WriteAllowance::Bytes(MAX_DEPTH));
     }
 
     #[test]
     fn a_device_that_is_always_slow_is_not_throttled() {
         let now = Instant::now();
-        let mut governor = Governor::new(None, now);
-        observe(&mut governor, 8, 10, now);
-        assert_eq!(governor.allowance(0, now), Allowance::Bytes(MAX_DEPTH));
+        let mut throttle = WriteThrottle::new(None, now);
+        observe(&mut throttle, 8, 10, now);
+        assert_eq!(throttle.allowance(0, now), WriteAllowance::Bytes(MAX_DEPTH));
     }
 
     #[test]
@@ -149,14 +149,14 @@ mod tests {
         const RATE: u64 = 1_000_000;
         const RECORD: u64 = 40_000;
         let mut now = Instant::now();
-        let mut governor = Governor::new(Some(RATE), now);
+        let mut throttle = WriteThrottle::new(Some(RATE), now);
         now += Duration::from_secs(3600);
         let (end, mut written) = (now + Duration::from_secs(10), 0);
         while now < end {
-            match governor.allowance(0, now) {
-                Allowance::After(wait) => now += wait,
+            match throttle.allowance(0, now) {
+                WriteAllowance::After(wait) => now += wait,
                 _ => {
-                    governor.charge(RECORD, now);
+                    throttle.charge(RECORD, now);
                     written += RECORD;
                 }
             }

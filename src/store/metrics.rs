@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::Store;
-use crate::disk::PAGE_SIZE;
+use crate::buffer::PAGE_SIZE;
 use crate::policy::CAPACITY_FACTORS;
 use crate::telemetry::{Counter, Metrics};
 
-pub struct Meters {
+pub struct StoreMetrics {
     pub admitted: Counter,
     pub refused: Counter,
     pub shed: Counter,
@@ -16,7 +16,7 @@ pub struct Meters {
     pub checkpoints_failed: Counter,
 }
 
-impl Meters {
+impl StoreMetrics {
     pub fn new(metrics: &Metrics) -> Self {
         let admissions = |outcome| {
             let help = "New records: admitted to the old generation, refused at its gate, or shed unwritten.";

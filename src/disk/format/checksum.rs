@@ -7,12 +7,12 @@ use twox_hash::XxHash3_64;
 
 /// The hash of some leading parts that are not stored with the data. Each seeds the next one's.
 #[derive(Clone, Copy)]
-pub struct Seed(u64);
+pub struct ChecksumSeed(u64);
 
 /// Every structure but the superblock opens with its checksum.
 const CHECKSUM_SIZE: usize = 4;
 
-impl Seed {
+impl ChecksumSeed {
     pub fn new(leading: &[u8]) -> Self {
         Self(0).then(leading)
     }
@@ -44,16 +44,16 @@ mod tests {
     fn the_checksum_is_the_low_half_of_xxh3() {
         // The reference implementation's value for no bytes and a seed of zero.
         let mut bytes = *b"....";
-        Seed(0).sign(&mut bytes);
+        ChecksumSeed(0).sign(&mut bytes);
         assert_eq!(bytes, (0x2d06_8005_38d3_94c2_u64 as u32).to_le_bytes());
     }
 
     #[test]
     fn a_checksum_holds_only_under_every_part_of_its_seed() {
         let mut bytes = *b"....56789";
-        Seed::new(b"12").then(b"34").sign(&mut bytes);
-        assert!(Seed::new(b"12").then(b"34").verifies(&bytes));
-        assert!(!Seed::new(b"13").then(b"34").verifies(&bytes));
-        assert!(!Seed::new(b"12").then(b"35").verifies(&bytes));
+        ChecksumSeed::new(b"12").then(b"34").sign(&mut bytes);
+        assert!(ChecksumSeed::new(b"12").then(b"34").verifies(&bytes));
+        assert!(!ChecksumSeed::new(b"13").then(b"34").verifies(&bytes));
+        assert!(!ChecksumSeed::new(b"12").then(b"35").verifies(&bytes));
     }
 }

@@ -8,32 +8,32 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::deadline::Patience;
 use super::fake::{self, FakeDisk};
+use super::timeout::IoTimeouts;
 use super::*;
 use crate::config::{Io, Storage};
 use crate::telemetry::Metrics;
 
-pub const SMALL: u64 = Layout::MIN_SIZE;
+pub const SMALL: u64 = DeviceLayout::MIN_SIZE;
 pub const FIRST: DeviceNumber = DeviceNumber(0);
 
 /// Devices that outlive the runs on them.
-pub struct Rig {
+pub struct TestDevices {
     pub storage: Storage,
     /// Empty when the devices are files.
     pub disks: Vec<FakeDisk>,
     pub metrics: Metrics,
-    pub patience: Patience,
+    pub timeouts: IoTimeouts,
     _folder: Option<TempDir>,
 }
 
-impl Rig {
+impl TestDevices {
     pub fn fakes(seed: u64, sizes: &[u64]) -> Self {
         Self {
             storage: fake::storage(sizes),
             disks: (0..sizes.len() as u64).map(|n| FakeDisk::new(seed << 8 | n)).collect(),
             metrics: Metrics::new(),
-            patience: Patience::default(),
+            timeouts: IoTimeouts::default(),
             _folder: None,
         }
     }
@@ -46,22 +46,23 @@ impl Rig {
             device.path = folder.path().join(format!("cache/{number}.dat"));
         }
         // A busy test machine can stall a real disk for longer than a client would wait.
-        let patience = Patience { read: Duration::from_secs(60), device: Duration::from_secs(60) };
-        Self { storage, patience, _folder: Some(folder), ..Self::fakes(0, &[]) }
+        let timeouts =
+            IoTimeouts { read: Duration::from_secs(60), device: Duration::from_secs(60) };
+        Self { storage, timeouts, _folder: Some(folder), ..Self::fakes(0, &[]) }
     }
 
-    pub fn try_open(&self) -> Result<Opening, DiskError> {
+    pub fn try_open(&self) -> Result<LockedDevices, DiskError> {
         let mut candidates = fake::candidates(&self.storage, &self.disks);
         let files = self.storage.devices[candidates.len()..].iter().cloned();
-        candidates.extend(files.map(|settings| survey::Candidate { settings, medium: None }));
-        Opening::of(&self.storage, candidates, self.patience, &self.metrics)
+        candidates.extend(files.map(|settings| probe::DeviceCandidate { settings, medium: None }));
+        LockedDevices::of(&self.storage, candidates, self.timeouts, &self.metrics)
     }
 
-    pub fn open(&self) -> Opening {
+    pub fn open(&self) -> LockedDevices {
         self.try_open().unwrap()
     }
 
-    pub fn start(&self) -> Arc<Array> {
+    pub fn start(&self) -> Arc<DeviceArray> {
         self.open().start().unwrap()
     }
 
@@ -84,7 +85,7 @@ pub fn key(object: u128) -> RecordKey {
 }
 
 /// A record of exactly `pages` pages, whose bytes follow from `object`.
-pub fn record(array: &Array, object: u128, pages: usize) -> Record {
+pub fn record(array: &DeviceArray, object: u128, pages: usize) -> Record {
     let mut bytes = vec![0; (pages * PAGE_SIZE - 100).min(Record::MAX_BODY + Record::MAX_HEAD)];
     fastrand::Rng::with_seed(object as u64).fill(&mut bytes);
     let head = bytes.split_off((bytes.len() - 30).min(Record::MAX_BODY));
@@ -92,15 +93,22 @@ pub fn record(array: &Array, object: u128, pages: usize) -> Record {
 }
 
 /// Runs given as distance from the start of the data area, and length.
-pub fn runs(device: &Device, spans: &[(u64, u8)]) -> Runs {
-    spans.iter().map(|&(at, pages)| Run { start: device.data().start.plus(at), pages }).collect()
+pub fn runs(device: &CacheDevice, spans: &[(u64, u8)]) -> PageRuns {
+    spans
+        .iter()
+        .map(|&(at, pages)| PageRun { start: device.data().start.plus(at), pages })
+        .collect()
 }
 
-pub fn purge(scope: Scope, sequence: u64) -> Purge {
+pub fn purge(scope: PurgeKind, sequence: u64) -> Purge {
     Purge { scope, hash: sequence.wrapping_mul(31), soft: false, sequence }
 }
 
-pub fn save_checkpoint(device: &Device, mark: Mark, items: &[&[u8]]) -> std::io::Result<()> {
+pub fn save_checkpoint(
+    device: &CacheDevice,
+    mark: JournalSequence,
+    items: &[&[u8]],
+) -> std::io::Result<()> {
     let mut writer = device.checkpoint(mark)?;
     for item in items {
         assert!(writer.push(item)?);
@@ -108,8 +116,8 @@ pub fn save_checkpoint(device: &Device, mark: Mark, items: &[&[u8]]) -> std::io:
     writer.finish()
 }
 
-pub fn load_checkpoint(opening: &Opening, device: DeviceNumber) -> Option<Vec<u8>> {
-    let (mut reader, mut items) = (opening.checkpoint(device)?, Vec::new());
+pub fn load_checkpoint(startup: &LockedDevices, device: DeviceNumber) -> Option<Vec<u8>> {
+    let (mut reader, mut items) = (startup.checkpoint(device)?, Vec::new());
     while let Some(chunk) = reader.next_chunk() {
         items.extend_from_slice(chunk);
     }

@@ -1,8 +1,8 @@
 //! Format version 1, put together byte by byte from `docs/format.md` and not by the code under test.
 //! Devices in the field hold these bytes, so this file changes only by gaining a newer version.
 
-use super::rig::*;
-use super::*;
+use crate::disk::testing::*;
+use crate::disk::*;
 
 const SECRET: [u8; 16] = *b"sixteen  letters";
 const IDENTITY: [u8; 16] = 22u128.to_le_bytes();
@@ -31,8 +31,8 @@ fn u64(value: u64) -> [u8; 8] {
 }
 
 /// A device with one of each structure, after `edit` has had its way with each before it is signed.
-fn device(mut edit: impl FnMut(&mut Vec<u8>)) -> Rig {
-    let rig = Rig::fakes(0, &[SIZE]);
+fn device(mut edit: impl FnMut(&mut Vec<u8>)) -> TestDevices {
+    let rig = TestDevices::fakes(0, &[SIZE]);
     let mut put = |page: u64, magic: &[u8], seed: &[&[u8]], mut bytes: Vec<u8>| {
         edit(&mut bytes);
         rig.disks[0].overwrite(&[magic, &signed(seed, bytes)].concat(), page * 4096);
@@ -57,21 +57,22 @@ fn device(mut edit: impl FnMut(&mut Vec<u8>)) -> Rig {
     rig
 }
 
-fn read_record(array: &std::sync::Arc<Array>) -> Result<Record, ReadFault> {
-    let runs = [Run { start: Page(259), pages: 1 }];
+fn read_record(array: &std::sync::Arc<DeviceArray>) -> Result<Record, ReadFault> {
+    let runs = [PageRun { start: Page(259), pages: 1 }];
     on_worker(async { array.engine().read(FIRST, &runs, &key(1)).await })
 }
 
 #[test]
 fn a_device_of_format_version_1_is_read() {
-    let opening = device(|_| {}).open();
-    assert_eq!((opening.secret(), opening.set_identity()), (SECRET, 11));
-    assert_eq!(opening.last_run(), Some(RunToken(33)));
-    assert_eq!(load_checkpoint(&opening, FIRST).unwrap(), b"items");
+    let startup = device(|_| {}).open();
+    assert_eq!((startup.secret(), startup.set_identity()), (SECRET, 11));
+    assert_eq!(startup.last_run(), Some(RunToken(33)));
+    assert_eq!(load_checkpoint(&startup, FIRST).unwrap(), b"items");
 
-    let array = opening.start().unwrap();
+    let array = startup.start().unwrap();
     assert_eq!(array.devices()[0].data(), Page(259)..Page(32_444));
-    let purge = Purge { scope: Scope::Prefix { length: 12 }, hash: 99, soft: true, sequence: 60 };
+    let purge =
+        Purge { scope: PurgeKind::Prefix { length: 12 }, hash: 99, soft: true, sequence: 60 };
     assert_eq!(
         (array.journal().purges(), array.journal().latest_purge_sequence()),
         (vec![purge], 70)
@@ -91,14 +92,14 @@ fn nonsense_under_a_valid_checksum_never_stops_the_device_from_working() {
                 bytes[start..end].fill([0, 0xff, random.u8(..)][random.usize(..3)]);
             }
         });
-        let opening = match rig.try_open() {
+        let startup = match rig.try_open() {
             Err(DiskError::UnknownVersion { .. }) => continue,
-            opening => opening.unwrap(),
+            startup => startup.unwrap(),
         };
-        assert!(load_checkpoint(&opening, FIRST).is_none_or(|items| items.len() <= 5));
-        let array = opening.start().unwrap();
+        assert!(load_checkpoint(&startup, FIRST).is_none_or(|items| items.len() <= 5));
+        let array = startup.start().unwrap();
         assert!(read_record(&array).ok().is_none_or(|record| record.key() == key(1)));
-        assert_eq!(wait(array.journal().append(purge(Scope::Tag, 80))), Ok(()), "seed {seed}");
+        assert_eq!(wait(array.journal().append(purge(PurgeKind::Tag, 80))), Ok(()), "seed {seed}");
         save_checkpoint(&array.devices()[0], array.journal().mark(), &[b"more"]).unwrap();
     }
 }

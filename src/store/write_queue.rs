@@ -6,10 +6,10 @@
 
 use std::collections::VecDeque;
 
-use super::space::{self, Choices, DeviceSet};
+use super::space::{self, DeviceChoices, DeviceSet};
 use super::{EntryHandle, Store};
 use crate::disk::{DeviceNumber, Placement};
-use crate::index::{Place, Places};
+use crate::index::{DiskLocation, DiskLocations};
 
 /// Long enough that the cost of a write is in its bytes, and short enough to take turns between
 /// the devices.
@@ -19,51 +19,52 @@ const LARGEST_BATCH: u64 = 1 << 20;
 const MOST_EVICTIONS: u32 = 64;
 
 #[derive(Default)]
-pub struct Backlog {
-    tickets: VecDeque<EntryHandle>,
+pub struct WriteQueue {
+    handles: VecDeque<EntryHandle>,
     /// The devices that had no hole for the first record.
     tried: DeviceSet,
     evictions: u32,
 }
 
 /// Records that have been given pages on one device.
-pub struct Batch {
+pub struct WriteBatch {
     pub device: DeviceNumber,
     pub placements: Vec<Placement>,
-    tickets: Vec<EntryHandle>,
+    handles: Vec<EntryHandle>,
 }
 
-impl Backlog {
+impl WriteQueue {
     pub fn is_empty(&self) -> bool {
-        self.tickets.is_empty()
+        self.handles.is_empty()
     }
 
-    pub fn extend(&mut self, tickets: impl Iterator<Item = EntryHandle>) {
-        self.tickets.extend(tickets);
+    pub fn extend(&mut self, handles: impl Iterator<Item = EntryHandle>) {
+        self.handles.extend(handles);
     }
 
     /// The devices that may take the first record, evicting if there is none. None once the queue
     /// is empty.
-    pub fn choices<'a>(&mut self, store: &'a Store) -> Option<Choices<'a>> {
+    pub fn choices<'a>(&mut self, store: &'a Store) -> Option<DeviceChoices<'a>> {
         loop {
-            let ticket = *self.tickets.front()?;
-            let Some(place) = store.place(ticket).filter(|place| place.is_waiting()) else {
+            let handle = *self.handles.front()?;
+            let Some(location) = store.location(handle).filter(|location| location.is_waiting())
+            else {
                 self.advance();
                 continue;
             };
-            let choices = store.space.choices(place.pages(), self.tried);
+            let choices = store.space.choices(location.pages(), self.tried);
             if !choices.is_empty() {
                 return Some(choices);
             }
             (self.tried, self.evictions) = (DeviceSet::default(), self.evictions + 1);
-            let Some(mut shard) = store.shard(ticket).lock(store) else {
+            let Some(mut shard) = store.shard(handle).lock(store) else {
                 self.advance();
                 continue;
             };
             let hopeless = self.evictions > MOST_EVICTIONS || store.space.working().is_empty();
-            if hopeless || !shard.evict(place.pages()) {
-                store.meters.shed.inc();
-                shard.remove_from(ticket.insertion, place);
+            if hopeless || !shard.evict(location.pages()) {
+                store.metrics.shed.inc();
+                shard.remove_from(handle.insertion, location);
                 self.advance();
             }
             self.extend(shard.take_due());
@@ -76,11 +77,11 @@ impl Backlog {
     }
 
     /// Gives pages to the first records, about `bytes` of them. It may be to none.
-    pub fn batch(&mut self, store: &Store, device: DeviceNumber, bytes: u64) -> Batch {
-        let mut batch = Batch { device, placements: Vec::new(), tickets: Vec::new() };
+    pub fn batch(&mut self, store: &Store, device: DeviceNumber, bytes: u64) -> WriteBatch {
+        let mut batch = WriteBatch { device, placements: Vec::new(), handles: Vec::new() };
         let mut left = bytes.min(LARGEST_BATCH);
-        while let Some(&ticket) = self.tickets.front().filter(|_| left > 0) {
-            let record = store.shard(ticket).waiting.lock().record(ticket.insertion);
+        while let Some(&handle) = self.handles.front().filter(|_| left > 0) {
+            let record = store.shard(handle).waiting.lock().record(handle.insertion);
             if let Some(record) = record {
                 let Some(runs) = store.space.allocate(device, record.pages()) else {
                     self.pass_over(device);
@@ -88,7 +89,7 @@ impl Backlog {
                 };
                 left = left.saturating_sub(record.footprint() as u64);
                 batch.placements.push(Placement { record, runs });
-                batch.tickets.push(ticket);
+                batch.handles.push(handle);
             }
             self.advance();
         }
@@ -96,21 +97,24 @@ impl Backlog {
     }
 
     /// Publishes a batch's records, or drops them if their write has failed.
-    pub fn settle(&mut self, store: &Store, batch: Batch, written: bool) {
+    pub fn settle(&mut self, store: &Store, batch: WriteBatch, written: bool) {
         if !written {
             store.notice_faults();
         }
-        for (ticket, Placement { record, runs }) in batch.tickets.into_iter().zip(batch.placements)
+        for (handle, Placement { record, runs }) in batch.handles.into_iter().zip(batch.placements)
         {
-            let place = |&run| Place::on_disk(batch.device, run, space::seal(&record));
-            let places: Places = runs.iter().map(place).collect();
-            let Some(mut shard) = store.shard(ticket).lock(store) else { continue };
+            let location =
+                |&run| DiskLocation::on_disk(batch.device, run, space::short_checksum(&record));
+            let locations: DiskLocations = runs.iter().map(location).collect();
+            let Some(mut shard) = store.shard(handle).lock(store) else { continue };
             let stored = written && store.space.working().has(batch.device);
-            if !(stored && shard.publish(ticket.insertion, &places)) {
-                store.space.free(&places);
-                if let Some(waiting) = store.place(ticket).filter(|place| place.is_waiting()) {
-                    store.meters.shed.inc();
-                    shard.remove_from(ticket.insertion, waiting);
+            if !(stored && shard.publish(handle.insertion, &locations)) {
+                store.space.free(&locations);
+                if let Some(waiting) =
+                    store.location(handle).filter(|location| location.is_waiting())
+                {
+                    store.metrics.shed.inc();
+                    shard.remove_from(handle.insertion, waiting);
                 }
             }
             self.extend(shard.take_due());
@@ -118,7 +122,7 @@ impl Backlog {
     }
 
     fn advance(&mut self) {
-        self.tickets.pop_front();
+        self.handles.pop_front();
         (self.tried, self.evictions) = (DeviceSet::default(), 0);
     }
 }

@@ -1,0 +1,17 @@
+//! The structures on a device, and how they are read and written. `docs/format.md` has the bytes.
+
+mod checksum;
+mod journal;
+mod layout;
+mod purge;
+mod record;
+mod superblock;
+#[cfg(test)]
+mod tests;
+
+pub use self::checksum::ChecksumSeed;
+pub use self::journal::{DeviceJournal, JournalContents};
+pub use self::layout::{CHUNK_PAGES, DeviceLayout};
+pub use self::purge::*;
+pub use self::record::{Record, RecordKey};
+pub use self::superblock::{CacheIdentity, DeviceContent, FORMAT_VERSION, Superblock};
