@@ -18,7 +18,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
 use rustix::io::Errno;
 
 use crate::object::Object;
+use crate::request::RequestKind;
 use crate::response::{Outcome, Response};
+use crate::stats::Stats;
 use crate::{Result, interrupt};
 
 /// How long after a run's end its last responses may take before the run fails.
@@ -36,41 +38,9 @@ pub enum Schedule {
     OpenLoop(f64),
 }
 
-#[derive(Default)]
-pub struct Stats {
-    /// The latencies of complete responses, in rising order.
-    latencies: Vec<Duration>,
-    pub bytes: u64,
-    pub failures: u64,
-    pub first_failure: Option<String>,
-    pub elapsed: Duration,
-}
-
-impl Stats {
-    pub fn answered(&self) -> f64 {
-        self.latencies.len() as f64
-    }
-
-    pub fn rate(&self) -> f64 {
-        self.answered() / self.elapsed.as_secs_f64()
-    }
-
-    /// Milliseconds within which that percentage was answered. Not a number if too few were
-    /// answered to tell it from the slowest.
-    pub fn percentile(&self, percent: f64) -> f64 {
-        let slower = (self.answered() * (100.0 - percent) / 100.0 + 1e-6) as usize;
-        let latency = self.latencies.iter().rev().nth(slower).filter(|_| slower > 0);
-        latency.map_or(f64::NAN, |latency| latency.as_secs_f64() * 1e3)
-    }
-
-    fn fail(&mut self, why: String) {
-        self.failures += 1;
-        self.first_failure.get_or_insert(why);
-    }
-}
-
 pub struct Generator {
     port: u16,
+    request: RequestKind,
     epoll: OwnedFd,
     connections: Vec<Connection>,
     /// Idle connections, least recently used first, so that all connections take part.
@@ -88,11 +58,16 @@ impl Generator {
     pub fn connect(port: u16, connections: usize) -> Result<Self> {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         let (free, buffer) = ((0..connections).collect(), vec![0; READ_BUFFER]);
-        let mut generator = Self { port, epoll, connections: Vec::new(), free, buffer };
+        let request = RequestKind::default();
+        let mut generator = Self { port, request, epoll, connections: Vec::new(), free, buffer };
         for slot in 0..connections {
             generator.connections.push(generator.open_connection(slot)?);
         }
         Ok(generator)
+    }
+
+    pub fn sending(self, request: RequestKind) -> Self {
+        Self { request, ..self }
     }
 
     /// Replaces the `count` connections that have been unused longest.
@@ -146,11 +121,10 @@ impl Generator {
             interrupt::check()?;
             self.wait(&mut events, wait)?;
             for event in events.drain(..) {
-                self.receive(event.data.u64() as usize, &mut stats)?;
+                self.receive(event.data.u64() as usize, started, &mut stats)?;
             }
         }
         stats.elapsed = started.elapsed();
-        stats.latencies.sort_unstable();
         Ok(stats)
     }
 
@@ -165,10 +139,10 @@ impl Generator {
 
     fn send(&mut self, slot: usize, object: Object, due: Instant) {
         let connection = &mut self.connections[slot];
-        let request = format!("GET {object} HTTP/1.1\r\nHost: 127.0.0.1:{}\r\n\r\n", self.port);
+        let request = self.request.format(object, self.port);
         // It fits the socket's empty buffer, so only a closed connection fails, as its read will.
         drop(connection.stream.write_all(request.as_bytes()));
-        connection.in_flight = Some((Response::to(object), due));
+        connection.in_flight = Some((Response::to(object, self.request), due));
     }
 
     fn wait(&self, events: &mut Vec<epoll::Event>, time: Duration) -> Result<()> {
@@ -187,7 +161,7 @@ impl Generator {
         }
     }
 
-    fn receive(&mut self, slot: usize, stats: &mut Stats) -> Result<()> {
+    fn receive(&mut self, slot: usize, started: Instant, stats: &mut Stats) -> Result<()> {
         let connection = &mut self.connections[slot];
         let outcome = match (connection.stream.read(&mut self.buffer), &mut connection.in_flight) {
             (Err(error), _) if error.kind() == ErrorKind::WouldBlock => Outcome::Incomplete,
@@ -202,16 +176,16 @@ impl Generator {
         let in_flight = connection.in_flight.take();
         self.free.extend(in_flight.is_some().then_some(slot));
         match (outcome, in_flight) {
-            (Outcome::Failed(why), _) => {
-                stats.fail(why);
+            (Outcome::Failed(reason), in_flight) => {
+                let due = in_flight.map_or_else(Instant::now, |(_, due)| due);
+                stats.record_failure(due - started, reason);
                 self.connections[slot] = self.open_connection(slot)?;
             }
             (Outcome::Corrupt, Some((response, _))) => {
                 return Err(format!("{} came back with the wrong bytes", response.object).into());
             }
             (_, Some((response, due))) => {
-                stats.latencies.push(due.elapsed());
-                stats.bytes += response.object.size;
+                stats.record_answer(due - started, due.elapsed(), response.body_length());
             }
             (_, None) => {}
         }
@@ -231,7 +205,7 @@ mod tests {
         let set = ObjectSet { first: 0, count: 20, size: 600_000 };
         let mut generator = Generator::connect(origin.port, 3).unwrap();
         let stats = generator.run(set.once(), Schedule::ClosedLoop, DRAIN_TIMEOUT).unwrap();
-        assert_eq!((stats.answered(), stats.failures, stats.bytes), (20.0, 0, 12_000_000));
+        assert_eq!((stats.answered(), stats.failures(), stats.bytes), (20.0, 0.0, 12_000_000));
         assert_eq!((origin.requests(), origin.bytes()), (20, 12_000_000));
     }
 
@@ -243,17 +217,6 @@ mod tests {
             (ObjectSet { first: 0, count: 1, size: 1 }.shuffled_cycle(), Duration::from_micros(50));
         let stats = generator.run(objects, Schedule::OpenLoop(1e6), limit).unwrap();
         assert_eq!(stats.answered(), 50.0);
-        assert!(stats.latencies.iter().sum::<Duration>() > stats.elapsed, "the waits overlap");
-    }
-
-    #[test]
-    fn a_percentile_needs_a_slower_answer_beyond_it() {
-        let latencies = (1..=1000).map(Duration::from_millis).collect();
-        let stats = Stats { latencies, ..Stats::default() };
-        assert_eq!(
-            [50.0, 99.0, 99.9].map(|percent| stats.percentile(percent)),
-            [500.0, 990.0, 999.0]
-        );
-        assert!(stats.percentile(99.99).is_nan());
+        assert!(stats.latencies().sum::<Duration>() > stats.elapsed, "the waits overlap");
     }
 }

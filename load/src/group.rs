@@ -5,7 +5,7 @@
 
 use crate::harness::Harness;
 use crate::proxies::{Proxy, ProxyKind, ProxySpec, Settings};
-use crate::{Result, interrupt};
+use crate::{Result, interrupt, parallel};
 
 /// A speed is the median of this many turns.
 pub const ROUNDS: u64 = 9;
@@ -21,11 +21,7 @@ pub struct ProxyGroup<'a> {
 impl<'a> ProxyGroup<'a> {
     /// Starts those of `kinds` that are not skipped, all with the same settings.
     pub fn of(harness: &'a Harness, kinds: &[ProxyKind], settings: Settings) -> Result<Self> {
-        let kinds = harness.selected(kinds);
-        Self::start(
-            harness,
-            kinds.map(|kind| ProxySpec { name: kind.name().into(), kind, settings }),
-        )
+        Self::start(harness, harness.selected(kinds).map(|kind| ProxySpec::new(kind, settings)))
     }
 
     /// Starts tenure once for each of the named settings.
@@ -41,10 +37,12 @@ impl<'a> ProxyGroup<'a> {
         Self::start(harness, specs)
     }
 
-    fn start(harness: &'a Harness, specs: impl Iterator<Item = ProxySpec>) -> Result<Self> {
+    /// Starts those of `specs` that are not skipped.
+    pub fn start(harness: &'a Harness, specs: impl IntoIterator<Item = ProxySpec>) -> Result<Self> {
+        let specs = specs.into_iter().filter(|spec| !harness.is_skipped(&spec.kind));
         let mut proxies = Vec::new();
         for (position, spec) in specs.enumerate() {
-            match Proxy::start(harness, spec, position) {
+            match harness.start_proxy(spec, position) {
                 Ok(proxy) => proxies.push(proxy),
                 Err(error) => harness.failures().push(error.to_string()),
             }
@@ -64,6 +62,22 @@ impl<'a> ProxyGroup<'a> {
             interrupt::check()?;
         }
         Ok(())
+    }
+
+    /// Loads all proxies at once, for light traffic whose latency is the origin's. Returns the
+    /// name and the result of each that succeeded.
+    pub fn in_parallel<T: Send>(
+        self,
+        load: impl Fn(&Proxy) -> Result<T> + Sync,
+    ) -> Result<Vec<(String, T)>> {
+        let mut succeeded = Vec::new();
+        for (proxy, result) in self.proxies.iter().zip(parallel::map(&self.proxies, load)) {
+            match result {
+                Ok(value) => succeeded.push((proxy.name.clone(), value)),
+                Err(error) => self.harness.failures().push(proxy.describe_failure(&error)),
+            }
+        }
+        interrupt::check().map(|()| succeeded)
     }
 
     /// Gives each proxy a turn in each round, and tells it the round's number.

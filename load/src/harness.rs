@@ -1,4 +1,4 @@
-//! What all experiments share: the origin, the CPU assignment, and ways to put load on a proxy.
+//! What all experiments share: the binaries, the CPU assignment, and ways to put load on a proxy.
 
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -7,11 +7,11 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::generator::{Generator, Schedule, Stats};
+use crate::generator::{Generator, Schedule};
 use crate::object::Object;
-use crate::origin::Origin;
-use crate::proxies::{Product, Proxy, ProxyKind};
+use crate::proxies::{Product, Proxy, ProxyKind, ProxySpec};
 use crate::report::Column;
+use crate::stats::Stats;
 use crate::workload::ObjectSet;
 use crate::{MIB, Result};
 
@@ -26,10 +26,9 @@ pub const SPEED_COLUMNS: [Column; 2] = [("Requests per CPU-second", 0), ("Reques
 
 pub struct Harness {
     pub tenure: PathBuf,
-    baseline: Option<PathBuf>,
+    pub baseline: Option<PathBuf>,
     pub folder: PathBuf,
-    pub origin: Origin,
-    /// Proxies get the first ones. The generator and the origin share the last.
+    /// Proxies get the first ones. The generator and the origins share the last.
     cpus: Vec<usize>,
     scale: f64,
     skip: Vec<Product>,
@@ -44,6 +43,28 @@ pub struct Measurement {
 }
 
 impl Measurement {
+    /// Runs the generator against the proxy, and fails if too many requests do.
+    pub fn take(
+        proxy: &Proxy,
+        mut generator: Generator,
+        objects: impl Iterator<Item = Object>,
+        schedule: Schedule,
+        limit: Duration,
+    ) -> Result<Self> {
+        let (cpu, requests) = (proxy.process.cpu_seconds(), proxy.origin.requests());
+        let stats = generator.run(objects, schedule, limit)?;
+        let cpu_seconds = proxy.process.cpu_seconds() - cpu;
+        if let Some(first) = &stats.first_failure {
+            let message = format!("{} requests failed, the first with: {first}", stats.failures());
+            if stats.failures() > stats.answered() * TOLERANCE {
+                return Err(message.into());
+            }
+            eprintln!("{}: {message}", proxy.name);
+        }
+        let origin_requests = (proxy.origin.requests() - requests) as f64;
+        Ok(Self { stats, cpu_seconds, origin_requests })
+    }
+
     pub fn per_cpu_second(&self) -> f64 {
         self.stats.answered() / self.cpu_seconds
     }
@@ -57,8 +78,12 @@ impl Measurement {
         100.0 * (1.0 - self.origin_requests / self.stats.answered())
     }
 
-    fn is_all_hits(&self) -> bool {
-        self.origin_requests <= self.stats.answered() * TOLERANCE
+    /// Fails unless the cache answered the requests.
+    pub fn require_hits(self) -> Result<Self> {
+        if self.origin_requests > self.stats.answered() * TOLERANCE {
+            return Err(format!("only {:.1} % of the requests hit", self.hit_percent()).into());
+        }
+        Ok(self)
     }
 }
 
@@ -75,16 +100,12 @@ impl Harness {
         let allowed = sched_getaffinity(None)?;
         let cpus: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
         sched_setaffinity(None, &cpu_set(cpus.last()))?;
-        Ok(Self {
-            tenure,
-            baseline,
-            folder,
-            origin: Origin::start()?,
-            cpus,
-            scale,
-            skip,
-            failures: Mutex::default(),
-        })
+        Ok(Self { tenure, baseline, folder, cpus, scale, skip, failures: Mutex::default() })
+    }
+
+    pub fn start_proxy(&self, spec: ProxySpec, position: usize) -> Result<Proxy> {
+        let cpus = self.cpus_for(spec.settings.workers);
+        Proxy::start(spec, position, &self.tenure, &self.folder, cpus)
     }
 
     pub fn cpus_for(&self, workers: usize) -> CpuSet {
@@ -99,9 +120,13 @@ impl Harness {
         Duration::from_secs_f64(unscaled * self.scale)
     }
 
+    pub fn is_skipped(&self, kind: &ProxyKind) -> bool {
+        self.skip.contains(&kind.product())
+    }
+
     /// Those of `kinds` that are not skipped, with any baseline ahead of tenure.
     pub fn selected(&self, kinds: &[ProxyKind]) -> impl Iterator<Item = ProxyKind> {
-        let kinds = kinds.iter().filter(|kind| !self.skip.contains(&kind.product()));
+        let kinds = kinds.iter().filter(|kind| !self.is_skipped(kind));
         kinds.flat_map(|kind| {
             let baseline = self.baseline.clone().filter(|_| matches!(kind, ProxyKind::Tenure));
             baseline.map(ProxyKind::Baseline).into_iter().chain([kind.clone()])
@@ -121,19 +146,8 @@ impl Harness {
         schedule: Schedule,
         limit: Duration,
     ) -> Result<Measurement> {
-        let mut generator = Generator::connect(proxy.ports.plain, connections)?;
-        let (cpu, requests) = (proxy.process.cpu_seconds(), self.origin.requests());
-        let stats = generator.run(objects, schedule, limit)?;
-        let cpu_seconds = proxy.process.cpu_seconds() - cpu;
-        if let Some(first) = &stats.first_failure {
-            let message = format!("{} requests failed, the first with: {first}", stats.failures);
-            if stats.failures as f64 > stats.answered() * TOLERANCE {
-                return Err(message.into());
-            }
-            eprintln!("{}: {message}", proxy.name);
-        }
-        let origin_requests = (self.origin.requests() - requests) as f64;
-        Ok(Measurement { stats, cpu_seconds, origin_requests })
+        let generator = Generator::connect(proxy.ports.plain, connections)?;
+        Measurement::take(proxy, generator, objects, schedule, limit)
     }
 
     /// Asks for all of `objects` in a closed loop.
@@ -173,11 +187,7 @@ impl Harness {
         objects: impl Iterator<Item = Object>,
         limit: Duration,
     ) -> Result<Measurement> {
-        let run = self.run_load(proxy, CONNECTIONS, objects, Schedule::ClosedLoop, limit)?;
-        if !run.is_all_hits() {
-            return Err(format!("only {:.1} % of the requests hit", run.hit_percent()).into());
-        }
-        Ok(run)
+        self.run_load(proxy, CONNECTIONS, objects, Schedule::ClosedLoop, limit)?.require_hits()
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -18,4 +19,13 @@ pub fn listen() -> Result<()> {
 
 pub fn check() -> Result<()> {
     if INTERRUPTED.load(Relaxed) { Err("interrupted".into()) } else { Ok(()) }
+}
+
+/// Sleeps in short pieces, so that an interruption is noticed soon.
+pub fn sleep_until(end: Instant) -> Result<()> {
+    while let Some(left) = end.checked_duration_since(Instant::now()) {
+        check()?;
+        std::thread::sleep(left.min(Duration::from_millis(100)));
+    }
+    check()
 }

@@ -7,11 +7,15 @@ mod harness;
 mod interrupt;
 mod object;
 mod origin;
+mod parallel;
 mod process;
 mod proxies;
 mod report;
+mod request;
 mod response;
+mod stats;
 mod steal;
+mod trace;
 mod workload;
 
 use std::path::PathBuf;
@@ -20,7 +24,7 @@ use std::time::Instant;
 
 use clap::Parser;
 
-use experiments::{Experiment, Traffic};
+use experiments::{Experiment, Options, positive};
 use harness::Harness;
 use proxies::Product;
 use steal::CpuTimes;
@@ -33,12 +37,12 @@ const MIB: u64 = 1 << 20;
 /// Benchmarks tenure beside nginx, Varnish and Traffic Server, all on loopback
 #[derive(Parser)]
 struct Arguments {
-    /// What to run [default: all but the soak]
+    /// What to run [default: all but regression, replay, soak and ageing]
     experiments: Vec<Experiment>,
     /// The binary to measure [default: this checkout, built with --release]
     #[arg(long, env = "TENURE", value_name = "FILE")]
     tenure: Option<PathBuf>,
-    /// Another build of tenure, to run beside it wherever the peers do
+    /// Another build of tenure, for `regression`. It also runs beside the peers
     #[arg(long, value_name = "FILE")]
     baseline: Option<PathBuf>,
     /// Where the tables and charts go. The caches are made here too, so it must be on the SSD
@@ -50,13 +54,8 @@ struct Arguments {
     /// Products to leave out
     #[arg(long, value_delimiter = ',', value_name = "PRODUCTS")]
     skip: Vec<Product>,
-    #[command(flatten, next_help_heading = "For `traffic` and `soak`")]
-    traffic: Traffic,
-}
-
-fn positive(text: &str) -> std::result::Result<f64, &'static str> {
-    let number = text.parse().ok().filter(|number| (0.001..=1e6).contains(number));
-    number.ok_or("expected a number from 0.001 to 1000000")
+    #[command(flatten, next_help_heading = "Options of single experiments")]
+    options: Options,
 }
 
 fn main() -> ExitCode {
@@ -70,7 +69,7 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: Arguments) -> Result<()> {
-    let Arguments { mut experiments, tenure, baseline, output, scale, skip, traffic } = arguments;
+    let Arguments { mut experiments, tenure, baseline, output, scale, skip, options } = arguments;
     if experiments.is_empty() {
         experiments = Experiment::defaults();
     }
@@ -82,7 +81,15 @@ fn run(arguments: Arguments) -> Result<()> {
     for experiment in experiments {
         let (name, started) = (experiment.name(), Instant::now());
         let times = CpuTimes::now();
-        let mut table = experiment.run(&harness, &traffic)?;
+        let mut table = match experiment.run(&harness, &options) {
+            Ok(table) => table,
+            Err(error) => {
+                interrupt::check()?;
+                eprintln!("{name}: {error}\n");
+                failed.push(name);
+                continue;
+            }
+        };
         if let Some(stolen) = times.and_then(|times| times.stolen_until(CpuTimes::now()?)) {
             table.note(format!("The host withheld {stolen:.0} % of the CPU time that was wanted."));
         }

@@ -15,16 +15,36 @@ static PATTERN: LazyLock<Vec<u8>> = LazyLock::new(|| {
     pattern
 });
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The response header that names an object's version, unless that is zero.
+pub const VERSION_HEADER: &str = "X-Version";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Object {
     pub key: u64,
     pub size: u64,
 }
 
 impl Object {
+    /// What is asked for to learn whether a proxy or an origin is serving.
+    pub const PROBE: Self = Self { key: 0, size: 1 };
+
     pub fn from_path(path: &str) -> Option<Self> {
         let (size, key) = path.strip_prefix("/images/")?.strip_suffix(".jpg")?.split_once('/')?;
         Some(Self { key: key.parse().ok()?, size: size.parse().ok()? })
+    }
+
+    /// The prefix that its path shares with all objects of its size.
+    pub fn folder(self) -> String {
+        format!("/images/{}/", self.size)
+    }
+
+    /// The object whose bytes and `ETag` this one has in that version.
+    pub fn at_version(self, version: u64) -> Self {
+        Self { key: self.key ^ version.reverse_bits(), ..self }
+    }
+
+    pub fn etag(self) -> String {
+        format!("\"{:x}-{:x}\"", self.key, self.size)
     }
 
     /// That part of the body, in pieces.

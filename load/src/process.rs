@@ -16,7 +16,7 @@ pub struct Process(Child);
 
 impl Process {
     pub fn spawn(command: &mut Command, cpus: &CpuSet, log: &Path) -> Result<Self> {
-        let log = File::create(log)?;
+        let log = File::options().create(true).append(true).open(log)?;
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         // A child inherits the CPUs of the thread that starts it.
         let own = sched_getaffinity(None)?;
@@ -28,6 +28,17 @@ impl Process {
 
     pub fn has_ended(&mut self) -> bool {
         !matches!(self.0.try_wait(), Ok(None))
+    }
+
+    /// Sends SIGKILL to it and its children, and waits for it.
+    pub fn kill(&mut self) {
+        // Once it has been waited for, its id may be somebody else's.
+        if !self.has_ended() {
+            for pid in self.process_tree() {
+                kill_process(pid, Signal::KILL).ok();
+            }
+            self.0.wait().ok();
+        }
     }
 
     /// Pins every thread to `cpus`. Traffic Server's threads change their own affinity at start.
@@ -85,13 +96,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // Once it has been waited for, its id may be somebody else's.
-        if !self.has_ended() {
-            for pid in self.process_tree() {
-                kill_process(pid, Signal::KILL).ok();
-            }
-            self.0.wait().ok();
-        }
+        self.kill();
     }
 }
 
@@ -104,6 +109,11 @@ pub fn output(command: &mut Command) -> Result<String> {
         return Err(format!("{} failed: {message}", command.get_program().display()).into());
     }
     Ok(String::from_utf8(output.stdout)?)
+}
+
+/// The number that a tool printed just before `words`.
+pub fn number_before(output: &str, words: &str) -> Option<f64> {
+    output.split_once(words)?.0.rsplit(' ').next()?.parse().ok()
 }
 
 fn cannot_run(command: &Command, error: &io::Error) -> String {

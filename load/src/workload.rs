@@ -1,12 +1,9 @@
 //! Which objects are asked for, in what order. All of it is seeded: every proxy gets the same.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::io::BufRead;
-
 use fastrand::Rng;
 
 use crate::object::Object;
-use crate::{KIB, MIB, Result};
+use crate::{KIB, MIB};
 
 /// Within the 0.7 to 1.0 popularly found for web objects.
 const ZIPF_EXPONENT: f64 = 0.9;
@@ -92,27 +89,17 @@ pub fn with_scans(
     })
 }
 
-/// Lines of `key` or `key size`. A key without a size gets an image's.
-pub fn trace(lines: impl BufRead) -> Result<Vec<Object>> {
-    let mut objects = Vec::new();
-    for (position, line) in lines.lines().enumerate() {
-        let fault = |why: &dyn std::fmt::Display| format!("line {}: {why}", position + 1);
-        let line = line.map_err(|error| fault(&error))?;
-        let mut words = line.trim_start_matches('\u{feff}').split_whitespace();
-        let Some(name) = words.next() else { continue };
-        let mut hasher = DefaultHasher::new();
-        name.hash(&mut hasher);
-        let key = hasher.finish();
-        objects.push(match (words.next().map(str::parse), words.next()) {
-            (None, _) => image(key),
-            (Some(Ok(size)), None) => Object { key, size },
-            _ => return Err(fault(&"expected `key` or `key size`").into()),
-        });
-    }
-    if objects.is_empty() { Err("it holds no request".into()) } else { Ok(objects) }
+/// Zipf traffic whose popularity moves. Every `period` requests a new image takes over each rank,
+/// and the ranks change at different times.
+pub fn drifting_zipf(count: u64, period: u64) -> impl Iterator<Item = Object> {
+    Pattern::Zipf.images(count).zip(0..).map(move |(Object { key: rank, .. }, position)| {
+        let generation = (position + Rng::with_seed(!rank).u64(..period)) / period;
+        image(generation * count + rank)
+    })
 }
 
-fn image(key: u64) -> Object {
+/// The image with that key, whose size follows from the key.
+pub fn image(key: u64) -> Object {
     let mut rng = Rng::with_seed(key);
     // Box and Muller's transform.
     let radius = (-2.0 * (1.0 - rng.f64()).ln()).sqrt();
@@ -150,9 +137,10 @@ mod tests {
     }
 
     #[test]
-    fn a_trace_keeps_its_sizes_and_a_bad_line_is_named() {
-        let objects = trace("\u{feff}a 10\r\n\nb\na 10\n".as_bytes()).unwrap();
-        assert_eq!((objects.len(), objects[0].size, objects[0]), (3, 10, objects[2]));
-        assert!(trace("a 1\nb two".as_bytes()).unwrap_err().to_string().starts_with("line 2"));
+    fn a_drifting_image_is_popular_for_one_period() {
+        let keys: Vec<_> = drifting_zipf(100, 5000).take(15_000).map(|image| image.key).collect();
+        let in_first_period = |key| keys[..5000].contains(key);
+        assert!(keys[5000..5100].iter().filter(|key| in_first_period(*key)).count() > 90);
+        assert!(!keys[10_000..].iter().any(in_first_period));
     }
 }

@@ -10,7 +10,7 @@ use crate::proxies::ProxyKind::{Nginx, Tenure};
 use crate::proxies::{Proxy, Settings, Tuning};
 use crate::report::{Better, Table, figure};
 use crate::workload::ObjectSet;
-use crate::{KIB, MIB, Result, interrupt, origin};
+use crate::{KIB, MIB, Result, interrupt, origin, parallel};
 
 pub fn entries(harness: &Harness) -> Result<Table> {
     let mut table = Table::new("Ten times the entries", Better::Higher, &SPEED_COLUMNS);
@@ -100,24 +100,11 @@ pub fn purges(harness: &Harness) -> Result<Table> {
     Ok(table)
 }
 
-/// Half by tag and half by prefixes of many lengths. None matches a stored object, and all are
-/// newer than them, so each hit must be checked.
+/// The purges are newer than the stored objects, so each hit must be checked against them.
 fn purge_absent_objects(proxy: &Proxy, count: u64) -> Result<()> {
     /// Each purge waits for a sync, which concurrent ones can share.
     const THREADS: u64 = 16;
-    let purge = |number: u64| {
-        interrupt::check()?;
-        if number.is_multiple_of(2) {
-            return proxy.purge("tag", &format!("product-{number}"));
-        }
-        let (port, padding) = (proxy.ports.plain, "x".repeat((number / 2 % 16) as usize));
-        proxy.purge("prefix", &format!("http://127.0.0.1:{port}/{padding}{number}/"))
-    };
-    std::thread::scope(|scope| {
-        let share = |first| {
-            scope.spawn(move || (first..count).step_by(THREADS as usize).try_for_each(purge))
-        };
-        let threads: Vec<_> = (0..THREADS).map(share).collect();
-        threads.into_iter().try_for_each(|thread| thread.join().map_err(|_| "a thread failed")?)
-    })
+    let purge = |number| interrupt::check().and_then(|()| proxy.purge_nothing(number));
+    let share = |first| (first..count).step_by(THREADS as usize).try_for_each(purge);
+    parallel::try_map(0..THREADS, share).map(drop)
 }

@@ -1,14 +1,21 @@
 //! The named experiments. `docs/benchmarks.md` gives the method of each.
 
+mod ageing;
 mod download;
 mod growth;
+mod handshakes;
+mod hedge;
+mod options;
+mod regression;
+mod replay;
+mod shield;
 mod speed;
 mod tls;
 mod traffic;
 
 use clap::ValueEnum;
 
-pub use traffic::Traffic;
+pub use options::{Options, positive};
 
 use crate::Result;
 use crate::harness::Harness;
@@ -18,6 +25,8 @@ use crate::report::Table;
 pub enum Experiment {
     /// Hits from RAM, against the peers
     Ram,
+    /// RAM hits with a browser's headers, and 304 answers, against nginx
+    Browser,
     /// Fills, and hits from the SSD, against the peers
     Ssd,
     /// The latency of SSD hits while new objects are stored, against the peers
@@ -30,6 +39,12 @@ pub enum Experiment {
     Download,
     /// TLS and HTTP/2, against nginx
     Tls,
+    /// TLS handshakes, full and resumed, against nginx
+    Handshakes,
+    /// A small origin through a cold start and an outage, against nginx and Varnish
+    Shield,
+    /// The latency of misses with and without `hedge`
+    Hedge,
     /// io_uring against the thread pool
     Engines,
     /// One worker against two
@@ -42,22 +57,26 @@ pub enum Experiment {
     Purges,
     /// Memory and descriptors over many minutes with 5,000 connections
     Soak,
+    /// A cache after an hour of purges, expiry and kills, against a fresh one
+    Ageing,
+    /// Hit ratios on a --trace, against the peers and the simulator
+    Replay,
+    /// RAM hits, SSD hits and fills against the --baseline, with confidence intervals
+    Regression,
 }
 
 impl Experiment {
+    /// All but those that are long or need a file.
     pub fn defaults() -> Vec<Self> {
-        Self::value_variants()
-            .iter()
-            .copied()
-            .filter(|&experiment| experiment != Self::Soak)
-            .collect()
+        let on_request = [Self::Soak, Self::Ageing, Self::Replay, Self::Regression];
+        Self::value_variants().iter().copied().filter(|each| !on_request.contains(each)).collect()
     }
 
     pub fn name(self) -> String {
         self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
     }
 
-    pub fn run(self, harness: &Harness, options: &Traffic) -> Result<Table> {
+    pub fn run(self, harness: &Harness, options: &Options) -> Result<Table> {
         match self {
             Self::Ram => speed::ram(harness),
             Self::Ssd => speed::ssd(harness),
@@ -71,6 +90,13 @@ impl Experiment {
             Self::Entries => growth::entries(harness),
             Self::Idle => growth::idle(harness),
             Self::Purges => growth::purges(harness),
+            Self::Browser => speed::browser(harness),
+            Self::Handshakes => handshakes::run(harness),
+            Self::Shield => shield::run(harness, options),
+            Self::Hedge => hedge::run(harness),
+            Self::Ageing => ageing::run(harness, options),
+            Self::Replay => replay::run(harness, options),
+            Self::Regression => regression::run(harness),
             Self::Soak => traffic::soak(harness, options),
         }
     }

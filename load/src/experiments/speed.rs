@@ -1,13 +1,14 @@
 //! What a request costs on each path through a cache.
 
-use crate::generator::Schedule;
+use crate::generator::{Generator, Schedule};
 use crate::group::{LONG_ROUNDS, ProxyGroup, ROUNDS};
 use crate::harness::{CONNECTIONS, Harness, Measurement, SPEED_COLUMNS};
 use crate::proxies::ProxyKind::{self, Nginx, Tenure, TrafficServer, Varnish};
 use crate::proxies::{Proxy, Settings, Tuning};
 use crate::report::{Better, Table};
+use crate::request::RequestKind;
 use crate::workload::ObjectSet;
-use crate::{KIB, MIB, Result};
+use crate::{KIB, MIB, Result, parallel};
 
 pub const RAM_4K: ObjectSet = ObjectSet { first: 0, count: 1000, size: 4 * KIB };
 const RAM_64K: ObjectSet = ObjectSet { size: 64 * KIB, ..RAM_4K };
@@ -74,6 +75,27 @@ pub fn ram(harness: &Harness) -> Result<Table> {
     Ok(table)
 }
 
+pub fn browser(harness: &Harness) -> Result<Table> {
+    let mut table = Table::new("RAM hits for a browser", Better::Higher, &SPEED_COLUMNS);
+    let kinds = [Nginx(Tuning::OpenFiles), Nginx(Tuning::NoPush), Tenure];
+    let mut group = ProxyGroup::of(harness, &kinds, Settings::IN_RAM)?;
+    group.for_each(|proxy| {
+        harness.warm(proxy, RAM_4K)?;
+        ram_hits(harness, proxy, RAM_4K).map(drop)
+    })?;
+    let cases = [("4 KiB, full headers", RequestKind::Browser), ("304", RequestKind::Conditional)];
+    for (case, request) in cases {
+        group.rounds(ROUNDS, |proxy, _| {
+            let generator = Generator::connect(proxy.ports.plain, CONNECTIONS)?.sending(request);
+            let (objects, time) = (RAM_4K.shuffled_cycle(), harness.seconds(0.4));
+            let run = Measurement::take(proxy, generator, objects, Schedule::ClosedLoop, time)?;
+            table.add(case, &proxy.name, &run.require_hits()?.speed());
+            Ok(())
+        })?;
+    }
+    Ok(table)
+}
+
 pub fn ssd(harness: &Harness) -> Result<Table> {
     let table = Table::new("Fills, and hits from the SSD", Better::Higher, &SPEED_COLUMNS);
     let settings = settings_to_hold(&[ssd_16k(harness), ssd_256k(harness)]);
@@ -120,26 +142,19 @@ pub fn tail(harness: &Harness) -> Result<Table> {
     group.rounds(LONG_ROUNDS, |proxy, round| {
         let written = written.part(round, LONG_ROUNDS);
         proxy.drop_page_cache()?;
-        let reads = std::thread::scope(|scope| {
-            let writes = scope.spawn(|| {
-                harness.run_load(proxy, 16, written.once(), Schedule::OpenLoop(WRITES), time)
-            });
-            let reads = harness.run_load(
-                proxy,
-                CONNECTIONS,
-                read.shuffled_cycle(),
-                Schedule::OpenLoop(READS),
-                time,
-            )?;
-            let writes = writes.join().map_err(|_| "the writing thread failed")??;
-            let missed = reads.origin_requests - writes.stats.answered();
-            if missed > reads.stats.answered() / 100.0 {
-                return Err(format!("{missed} of the reads reached the origin").into());
-            }
-            Result::Ok(reads.stats)
-        })?;
+        let (reads, writes) = parallel::both(
+            || {
+                let objects = read.shuffled_cycle();
+                harness.run_load(proxy, CONNECTIONS, objects, Schedule::OpenLoop(READS), time)
+            },
+            || harness.run_load(proxy, 16, written.once(), Schedule::OpenLoop(WRITES), time),
+        )?;
+        let missed = reads.origin_requests - writes.stats.answered();
+        if missed > reads.stats.answered() / 100.0 {
+            return Err(format!("{missed} of the reads reached the origin").into());
+        }
         let kept = harness.request_all(proxy, 16, written.once())?.hit_percent();
-        let [p99, p50, p999, p9999] = [99.0, 50.0, 99.9, 99.99].map(|p| reads.percentile(p));
+        let [p99, p50, p999, p9999] = [99.0, 50.0, 99.9, 99.99].map(|p| reads.stats.percentile(p));
         table.add("4,000 hits of 16 KiB a second", &proxy.name, &[p99, p50, p999, p9999, kept]);
         Ok(())
     })?;

@@ -24,7 +24,7 @@ pub fn run(harness: &Harness) -> Result<Table> {
         group.for_each(|proxy| harness.warm(proxy, set))?;
         for (protocol, option) in PROTOCOLS {
             group.rounds(LONG_ROUNDS, |proxy, _| {
-                let figures = h2load(harness, proxy, set, option, requests)?;
+                let figures = h2load(proxy, set, option, requests)?;
                 table.add(&format!("{} KiB, {protocol}", size / KIB), &proxy.name, &figures);
                 Ok(())
             })?;
@@ -34,13 +34,7 @@ pub fn run(harness: &Harness) -> Result<Table> {
 }
 
 /// h2load keeps no bodies, so only their status and total length are checked.
-fn h2load(
-    harness: &Harness,
-    proxy: &Proxy,
-    set: ObjectSet,
-    option: &str,
-    requests: u64,
-) -> Result<[f64; 2]> {
+fn h2load(proxy: &Proxy, set: ObjectSet, option: &str, requests: u64) -> Result<[f64; 2]> {
     let mut command = Command::new("h2load");
     command.args([
         option,
@@ -50,7 +44,7 @@ fn h2load(
     command.args([format!("--requests={requests}"), format!("--clients={CONNECTIONS}")]);
     command
         .args(set.once().map(|object| format!("https://127.0.0.1:{}{object}", proxy.ports.secure)));
-    let (cpu, misses) = (proxy.process.cpu_seconds(), harness.origin.requests());
+    let (cpu, misses) = (proxy.process.cpu_seconds(), proxy.origin.requests());
     let report = process::output(&mut command)?;
     let cpu = proxy.process.cpu_seconds() - cpu;
 
@@ -63,10 +57,9 @@ fn h2load(
     if let Some(missing) = expected.iter().find(|words| !report.contains(*words)) {
         return Err(format!("h2load did not report {missing:?}:\n{report}").into());
     }
-    if harness.origin.requests() - misses > requests / 100 {
+    if proxy.origin.requests() - misses > requests / 100 {
         return Err("the requests over TLS reached the origin".into());
     }
-    let rate =
-        report.split_once(" req/s").and_then(|(before, _)| before.rsplit(' ').next()?.parse().ok());
+    let rate = process::number_before(&report, " req/s");
     Ok([requests as f64 / cpu, rate.ok_or("h2load reported no rate")?])
 }

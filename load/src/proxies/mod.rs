@@ -1,26 +1,30 @@
 //! The proxies under test, each started afresh in a folder of its own.
 
 mod nginx;
+mod setup;
 mod tenure;
 mod traffic_server;
 mod varnish;
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use rustix::fs::Advice;
+use rustix::thread::CpuSet;
 use tempfile::TempDir;
 
 pub use nginx::Tuning;
+pub use setup::{MIN_COMMON_DISK, Settings};
 
-use crate::harness::Harness;
 use crate::object::Object;
-use crate::process::{self, Process};
-use crate::{KIB, MIB, Result, interrupt};
+use crate::origin::Origin;
+use crate::process::Process;
+use crate::request::call;
+use crate::{Result, interrupt};
+use setup::{Ports, Setup};
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -63,62 +67,6 @@ impl ProxyKind {
     }
 }
 
-/// Settings that every proxy gets, as far as it supports them.
-#[derive(Clone, Copy)]
-pub struct Settings {
-    pub disk: u64,
-    pub memory: u64,
-    /// The mean size of an object, for sizing indexes.
-    pub object: u64,
-    pub workers: usize,
-    /// tenure's `storage.io`.
-    pub io: &'static str,
-    pub tls: bool,
-}
-
-impl Settings {
-    /// Everything fits in RAM.
-    pub const IN_RAM: Self = Self {
-        disk: 512 * MIB,
-        memory: 512 * MIB,
-        object: 16 * KIB,
-        workers: 1,
-        io: "auto",
-        tls: false,
-    };
-
-    /// Hardly anything fits in RAM.
-    pub fn on_ssd(disk: u64) -> Self {
-        // Traffic Server refuses a smaller volume.
-        Self { disk: disk.max(256 * MIB), memory: 32 * MIB, ..Self::IN_RAM }
-    }
-}
-
-#[derive(Clone, Copy)]
-pub struct Ports {
-    pub plain: u16,
-    pub secure: u16,
-    pub admin: u16,
-}
-
-/// The folders, ports and settings from which a proxy's configuration is written.
-pub struct Setup<'a> {
-    folder: &'a Path,
-    cache: PathBuf,
-    shared_memory: &'a Path,
-    ports: Ports,
-    origin: u16,
-    settings: Settings,
-}
-
-impl Setup<'_> {
-    fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
-        let path = self.folder.join(name);
-        fs::write(&path, text)?;
-        Ok(path)
-    }
-}
-
 /// A proxy that is yet to be started.
 pub struct ProxySpec {
     pub name: String,
@@ -126,49 +74,81 @@ pub struct ProxySpec {
     pub settings: Settings,
 }
 
+impl ProxySpec {
+    pub fn new(kind: ProxyKind, settings: Settings) -> Self {
+        Self { name: kind.name().into(), kind, settings }
+    }
+}
+
+/// A running proxy, with an origin of its own.
 pub struct Proxy {
     pub name: String,
     /// Its index among the proxies of the experiment.
     pub position: usize,
     pub ports: Ports,
-    /// Declared before the folders, so that it ends before they go.
+    /// Declared before the origin and the folders, so that it ends before they go.
     pub process: Process,
+    pub origin: Origin,
+    command: Command,
+    cpus: CpuSet,
     folder: TempDir,
-    _shared_memory: TempDir,
+    shared_memory: TempDir,
 }
 
 impl Proxy {
-    pub fn start(harness: &Harness, spec: ProxySpec, position: usize) -> Result<Self> {
+    /// Starts it on `cpus`, in a new folder within `parent`. `tenure` is the build under test.
+    pub fn start(
+        spec: ProxySpec,
+        position: usize,
+        tenure: &Path,
+        parent: &Path,
+        cpus: CpuSet,
+    ) -> Result<Self> {
         let ProxySpec { name, kind, settings } = spec;
-        let folder = TempDir::with_prefix_in("run-", &harness.folder)?;
+        let folder = TempDir::with_prefix_in("run-", parent)?;
         let shared_memory = TempDir::with_prefix_in("tenure-load-", "/dev/shm")?;
-        let ports = free_ports()?;
+        let origin = Origin::start()?;
+        let ports = Ports::find_free()?;
         let setup = Setup {
             folder: folder.path(),
             cache: folder.path().join("cache"),
             shared_memory: shared_memory.path(),
             ports,
-            origin: harness.origin.port,
+            origin: origin.port,
             settings,
         };
         fs::create_dir(&setup.cache)?;
         if settings.tls {
-            write_certificate(setup.folder)?;
+            setup.write_certificate()?;
         }
         let mut command = match kind {
-            ProxyKind::Tenure => tenure::command(&setup, &harness.tenure),
+            ProxyKind::Tenure => tenure::command(&setup, tenure),
             ProxyKind::Baseline(binary) => tenure::command(&setup, &binary),
             ProxyKind::Nginx(tuning) => nginx::command(&setup, tuning),
             ProxyKind::Varnish => varnish::command(&setup),
             ProxyKind::TrafficServer => traffic_server::command(&setup),
         }?;
-        let cpus = harness.cpus_for(settings.workers);
         let process = Process::spawn(&mut command, &cpus, &folder.path().join("log"))?;
         let mut proxy =
-            Self { name, position, ports, process, folder, _shared_memory: shared_memory };
-        proxy.wait_until_serving().map_err(|error| proxy.describe_failure(&error))?;
-        proxy.process.pin_threads(&cpus);
+            Self { name, position, ports, process, origin, command, cpus, folder, shared_memory };
+        proxy.wait_until_serving()?;
         Ok(proxy)
+    }
+
+    /// Starts a proxy that was killed again, on the same cache and ports.
+    pub fn restart(&mut self) -> Result<()> {
+        let log = self.folder.path().join("log");
+        self.process = Process::spawn(&mut self.command, &self.cpus, &log)?;
+        self.wait_until_serving()
+    }
+
+    /// Removes tenure's index from shared memory, as a reboot does.
+    pub fn remove_shared_memory(&self) -> Result<()> {
+        for entry in fs::read_dir(&self.shared_memory)? {
+            let path = entry?.path();
+            if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }?;
+        }
+        Ok(())
     }
 
     /// Formats `error` with the proxy's name and the end of its log.
@@ -190,6 +170,11 @@ impl Proxy {
         files
     }
 
+    /// The bytes that its cache files take on the disk.
+    pub fn disk_usage(&self) -> u64 {
+        self.cache_files().iter().flat_map(fs::metadata).map(|file| file.blocks() * 512).sum()
+    }
+
     /// Waits until the page cache holds nothing that is still to be written.
     pub fn flush(&self) -> Result<()> {
         Ok(rustix::fs::syncfs(File::open(self.folder.path())?)?)
@@ -204,61 +189,40 @@ impl Proxy {
         Ok(())
     }
 
+    /// The bytes of tenure's disk that can hold entries, by its metrics.
+    pub fn capacity(&self) -> Result<u64> {
+        let metrics = call(self.ports.admin, "GET /metrics", "")?;
+        let line = metrics.lines().find(|line| line.starts_with("tenure_capacity_bytes"));
+        let bytes = line.and_then(|line| line.rsplit(' ').next()?.parse::<f64>().ok());
+        Ok(bytes.ok_or("the metrics have no tenure_capacity_bytes")? as u64)
+    }
+
     /// Has tenure purge what has that `field`, such as a tag, and waits until it is durable.
     pub fn purge(&self, field: &str, value: &str) -> Result<()> {
         let json = format!("{{\"{field}\": \"{value}\"}}");
-        call(self.ports.admin, "POST /purge", &json)
+        call(self.ports.admin, "POST /purge", &json).map(drop)
+    }
+
+    /// A purge that matches no object: by tag for an even `number`, else by a prefix of one of
+    /// many lengths.
+    pub fn purge_nothing(&self, number: u64) -> Result<()> {
+        if number.is_multiple_of(2) {
+            return self.purge("tag", &format!("product-{number}"));
+        }
+        let (port, padding) = (self.ports.plain, "x".repeat((number / 2 % 16) as usize));
+        self.purge("prefix", &format!("http://127.0.0.1:{port}/{padding}{number}/"))
     }
 
     fn wait_until_serving(&mut self) -> Result<()> {
-        let (started, probe) = (Instant::now(), format!("GET {}", Object { key: 0, size: 1 }));
+        let (started, probe) = (Instant::now(), format!("GET {}", Object::PROBE));
         while let Err(error) = call(self.ports.plain, &probe, "") {
             interrupt::check()?;
             if self.process.has_ended() || started.elapsed() > START_TIMEOUT {
-                return Err(format!("it did not start ({error})").into());
+                return Err(self.describe_failure(&format!("it did not start ({error})")).into());
             }
             std::thread::sleep(Duration::from_millis(20));
         }
+        self.process.pin_threads(&self.cpus);
         Ok(())
     }
-}
-
-/// Sends one request on a new connection. Any status but 200 is an error.
-fn call(port: u16, line: &str, json: &str) -> Result<()> {
-    let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
-    stream.set_read_timeout(Some(Duration::from_secs(10)))?;
-    let request = format!(
-        "{line} HTTP/1.1\r\nHost: 127.0.0.1:{port}\r\nConnection: close\r\n\
-         Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{json}",
-        json.len()
-    );
-    stream.write_all(request.as_bytes())?;
-    let mut answer = Vec::new();
-    stream.read_to_end(&mut answer)?;
-    if answer.starts_with(b"HTTP/1.1 200") {
-        return Ok(());
-    }
-    Err(format!("{line} was answered with {:.300}", String::from_utf8_lossy(&answer)).into())
-}
-
-fn free_ports() -> Result<Ports> {
-    let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-    let held = [bind()?, bind()?, bind()?];
-    let [plain, secure, admin] = held.each_ref().map(TcpListener::local_addr);
-    Ok(Ports { plain: plain?.port(), secure: secure?.port(), admin: admin?.port() })
-}
-
-/// Writes `certificate.pem` and `key.pem`.
-fn write_certificate(folder: &Path) -> Result<()> {
-    let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 \
-                     -subj /CN=localhost -addext subjectAltName=DNS:localhost \
-                     -keyout key.pem -out certificate.pem";
-    let mut openssl = Command::new("openssl");
-    process::output(openssl.current_dir(folder).args(arguments.split_whitespace())).map(drop)
-}
-
-/// Debian keeps daemons in a folder that is not on an ordinary user's path.
-fn daemon(name: &str) -> Command {
-    let path = Path::new("/usr/sbin").join(name);
-    if path.exists() { Command::new(path) } else { Command::new(name) }
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::{Settings, Setup, daemon};
+use super::setup::{Settings, Setup, daemon};
 use crate::{MIB, Result};
 
 pub fn command(setup: &Setup) -> Result<Command> {

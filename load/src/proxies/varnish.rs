@@ -2,8 +2,9 @@
 
 use std::process::Command;
 
-use super::{Settings, Setup, daemon};
+use super::setup::{Settings, Setup, daemon};
 use crate::Result;
+use crate::object::Object;
 
 pub fn command(setup: &Setup) -> Result<Command> {
     let Settings { disk, memory, workers, .. } = setup.settings;
@@ -17,7 +18,7 @@ pub fn command(setup: &Setup) -> Result<Command> {
     let mut command = daemon("varnishd");
     command.args(["-F", "-j", "none", "-T", "none", "-s", &storage]);
     command.args(["-a", &format!("127.0.0.1:{}", setup.ports.plain)]);
-    command.args(["-b", &format!("127.0.0.1:{}", setup.origin)]);
+    command.arg("-f").arg(setup.write("default.vcl", &vcl(setup))?);
     // It loads its compiled rules from here, and /dev/shm often forbids that.
     command.arg("-n").arg(setup.folder.join("varnish"));
     for parameter in [
@@ -32,4 +33,24 @@ pub fn command(setup: &Setup) -> Result<Command> {
         command.args(["-p", parameter]);
     }
     Ok(command)
+}
+
+/// Varnish collapses misses by default. The rest of its shielding is grace and a probe.
+fn vcl(setup: &Setup) -> String {
+    let Settings { shield, origin_concurrency, .. } = setup.settings;
+    let mut backend = format!(".host = \"127.0.0.1\"; .port = \"{}\";", setup.origin);
+    if let Some(limit) = origin_concurrency {
+        backend += &format!(" .max_connections = {limit};");
+    }
+    let mut grace = "";
+    if shield {
+        let timing = ".interval = 1s; .window = 3; .threshold = 2; .initial = 2;";
+        backend += &format!(" .probe = {{ .url = \"{}\"; {timing} }}", Object::PROBE);
+        grace = "sub vcl_backend_response {
+    if (bereq.is_bgfetch && beresp.status >= 500) { return (abandon); }
+    set beresp.grace = 1h;
+}
+";
+    }
+    format!("vcl 4.1;\nbackend images {{ {backend} }}\n{grace}")
 }
