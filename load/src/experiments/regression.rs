@@ -33,7 +33,7 @@ struct Trial {
 }
 
 pub fn run(harness: &Harness) -> Result<Table> {
-    let baseline = harness.baseline.clone().ok_or("`regression` needs --baseline FILE")?;
+    let baseline = harness.baseline.clone().ok_or("it needs --baseline FILE")?;
     let kinds = [ProxyKind::Baseline(baseline), ProxyKind::Tenure];
     let mut trials = Vec::new();
     for number in 0..TRIALS {

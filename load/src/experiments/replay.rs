@@ -20,7 +20,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 const DISK_SAMPLES: usize = 20;
 
 pub fn run(harness: &Harness, options: &Options) -> Result<Table> {
-    let path = options.trace.as_ref().ok_or("`replay` needs --trace FILE")?;
+    let path = options.trace.as_ref().ok_or("it needs --trace FILE")?;
     let mut objects = trace::read(path)?;
     objects.truncate(harness.count(options.requests.into()) as usize);
     for object in &mut objects {
