@@ -10,8 +10,8 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
 use super::OriginError;
-use super::connection::Connection;
-use super::pool::Pool;
+use super::connection::OriginConnection;
+use super::pool::ConnectionPool;
 
 /// Dropping it before its end closes the connection.
 ///
@@ -21,20 +21,24 @@ pub struct OriginBody {
     /// Read ahead by [`Self::preview`], and still to be handed out.
     ahead: Bytes,
     incoming: Incoming,
-    state: State,
-    pool: Rc<Pool>,
+    state: BodyState,
+    pool: Rc<ConnectionPool>,
 }
 
-enum State {
-    Reading(Connection),
+enum BodyState {
+    Reading(OriginConnection),
     Ended,
     /// Kept, so that polling again can never make a cut body look whole.
     Failed(OriginError),
 }
 
 impl OriginBody {
-    pub(super) fn new(incoming: Incoming, connection: Connection, pool: Rc<Pool>) -> Self {
-        let state = State::Reading(connection);
+    pub(super) fn new(
+        incoming: Incoming,
+        connection: OriginConnection,
+        pool: Rc<ConnectionPool>,
+    ) -> Self {
+        let state = BodyState::Reading(connection);
         let mut body = Self { ahead: Bytes::new(), incoming, state, pool };
         if body.incoming.is_end_stream() {
             body.end();
@@ -55,7 +59,8 @@ impl OriginBody {
     }
 
     fn end(&mut self) {
-        if let State::Reading(connection) = std::mem::replace(&mut self.state, State::Ended) {
+        if let BodyState::Reading(connection) = std::mem::replace(&mut self.state, BodyState::Ended)
+        {
             self.pool.put(connection);
         }
     }
@@ -74,23 +79,23 @@ impl Body for OriginBody {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.ahead)))));
         }
         let connection = match &mut this.state {
-            State::Reading(connection) => connection,
-            State::Ended => return Poll::Ready(None),
-            State::Failed(error) => return Poll::Ready(Some(Err(error.clone()))),
+            BodyState::Reading(connection) => connection,
+            BodyState::Ended => return Poll::Ready(None),
+            BodyState::Failed(error) => return Poll::Ready(Some(Err(error.clone()))),
         };
         let origin = &this.pool.origin;
         let piece = ready!(connection.poll_data(cx, &mut this.incoming, origin.read_timeout));
         match &piece {
             Some(Ok(data)) => {
-                origin.report.bytes.add(data.len() as u64);
+                origin.metrics.bytes.add(data.len() as u64);
                 // A reader that knows the length need not poll again.
                 if this.incoming.is_end_stream() {
                     this.end();
                 }
             }
             Some(Err(error)) => {
-                origin.report.failure(error, &this.pool.server().url);
-                this.state = State::Failed(error.clone());
+                origin.metrics.failure(error, &this.pool.server().url);
+                this.state = BodyState::Failed(error.clone());
             }
             None => this.end(),
         }
@@ -98,7 +103,7 @@ impl Body for OriginBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.ahead.is_empty() && matches!(self.state, State::Ended)
+        self.ahead.is_empty() && matches!(self.state, BodyState::Ended)
     }
 
     fn size_hint(&self) -> SizeHint {

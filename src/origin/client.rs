@@ -17,11 +17,11 @@ use smallvec::{SmallVec, smallvec};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::connection::Connection;
-use super::pool::{IDLE_LIFETIME, Pool};
-use super::s3::{self, Pen};
+use super::connection::OriginConnection;
+use super::pool::{ConnectionPool, IDLE_LIFETIME};
+use super::s3::{self, RequestSigner};
 use super::upload::Upload;
-use super::{Origin, OriginBody, OriginError};
+use super::{OriginBody, OriginError, SharedOrigin};
 
 /// A request that cannot be repeated takes only a connection that no server would yet be closing.
 const SURELY_OPEN: Duration = Duration::from_millis(900);
@@ -30,25 +30,25 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// hyper parses the response into the request's map, so room for a usual one saves growing it.
 const USUAL_HEADERS: usize = 12;
 
-pub(super) type Answer = Result<Response<OriginBody>, OriginError>;
+pub(super) type OriginResult = Result<Response<OriginBody>, OriginError>;
 
 #[derive(Clone)]
-pub struct Client(Rc<Inner>);
+pub struct Client(Rc<WorkerOrigins>);
 
-struct Inner {
-    links: Vec<Link>,
+struct WorkerOrigins {
+    links: Vec<OriginClient>,
     sweeper: JoinHandle<()>,
 }
 
 /// This worker's side of one origin.
-pub(super) struct Link {
-    pub origin: Arc<Origin>,
-    pools: Vec<Rc<Pool>>,
+pub(super) struct OriginClient {
+    pub origin: Arc<SharedOrigin>,
+    pools: Vec<Rc<ConnectionPool>>,
     turn: Cell<usize>,
 }
 
 /// A request on its way, through however many attempts.
-pub(super) struct Errand<'a> {
+pub(super) struct OutgoingRequest<'a> {
     pub request: &'a Parts,
     /// Taken by the first attempt that gets a connection.
     upload: Option<Upload>,
@@ -57,10 +57,10 @@ pub(super) struct Errand<'a> {
 }
 
 impl Client {
-    pub(super) fn new(origins: &[Arc<Origin>]) -> Self {
-        let link = |origin: &Arc<Origin>| Link {
+    pub(super) fn new(origins: &[Arc<SharedOrigin>]) -> Self {
+        let link = |origin: &Arc<SharedOrigin>| OriginClient {
             origin: origin.clone(),
-            pools: Pool::for_each_server(origin),
+            pools: ConnectionPool::for_each_server(origin),
             turn: Cell::new(0),
         };
         let links: Vec<_> = origins.iter().map(link).collect();
@@ -71,65 +71,69 @@ impl Client {
                 pools.iter().for_each(|pool| pool.sweep());
             }
         });
-        Self(Rc::new(Inner { links, sweeper }))
+        Self(Rc::new(WorkerOrigins { links, sweeper }))
     }
 
     /// Sends a request without a body to the origin at that position in the configuration.
-    pub async fn fetch(&self, origin: usize, request: &Parts) -> Answer {
+    pub async fn fetch(&self, origin: usize, request: &Parts) -> OriginResult {
         self.run(origin, request, None).await
     }
 
     /// Sends a request while its body arrives.
-    pub async fn send(&self, origin: usize, request: Parts, body: Incoming) -> Answer {
-        let patience = self.0.links[origin].origin.upload_timeout;
-        let upload = (!body.is_end_stream()).then(|| Upload::streamed(body, patience));
+    pub async fn send(&self, origin: usize, request: Parts, body: Incoming) -> OriginResult {
+        let timeout = self.0.links[origin].origin.upload_timeout;
+        let upload = (!body.is_end_stream()).then(|| Upload::streamed(body, timeout));
         self.run(origin, &request, upload).await
     }
 
-    async fn run(&self, origin: usize, request: &Parts, upload: Option<Upload>) -> Answer {
+    async fn run(&self, origin: usize, request: &Parts, upload: Option<Upload>) -> OriginResult {
         let link = &self.0.links[origin];
         let repeatable = upload.is_none() && request.method.is_safe();
-        let mut errand = Errand { request, upload, repeatable, attempted: false };
+        let mut outgoing = OutgoingRequest { request, upload, repeatable, attempted: false };
         match &link.origin.signer {
-            None => link.deliver(&mut errand, None).await,
+            None => link.deliver(&mut outgoing, None).await,
             // Boxed, like connecting, so that the rare paths do not enlarge every fill's task.
-            Some(signer) => Box::pin(s3::deliver(signer, link, &mut errand)).await,
+            Some(signer) => Box::pin(s3::deliver(signer, link, &mut outgoing)).await,
         }
     }
 }
 
-impl Drop for Inner {
+impl Drop for WorkerOrigins {
     fn drop(&mut self) {
         self.sweeper.abort();
     }
 }
 
-impl Link {
+impl OriginClient {
     /// Tries each server at most once, but for a retry after a dead idle connection.
-    pub async fn deliver(&self, errand: &mut Errand<'_>, pen: Option<&Pen<'_>>) -> Answer {
-        let report = &self.origin.report;
+    pub async fn deliver(
+        &self,
+        outgoing: &mut OutgoingRequest<'_>,
+        signer: Option<&RequestSigner<'_>>,
+    ) -> OriginResult {
+        let metrics = &self.origin.metrics;
         let (mut last, mut sent) = (OriginError::Closed, false);
         for pool in self.in_order() {
-            let mut idle = pool.take(if errand.repeatable { IDLE_LIFETIME } else { SURELY_OPEN });
+            let mut idle = pool.take(if outgoing.repeatable { IDLE_LIFETIME } else { SURELY_OPEN });
             last = loop {
-                if std::mem::replace(&mut errand.attempted, true) {
-                    report.retries.inc();
+                if std::mem::replace(&mut outgoing.attempted, true) {
+                    metrics.retries.inc();
                 }
-                let may_retry = errand.repeatable && idle.is_some();
+                let may_retry = outgoing.repeatable && idle.is_some();
                 let connection = match idle.take() {
                     Some(connection) => connection,
                     None => match Box::pin(pool.server().connect()).await {
                         Ok(connection) => {
-                            report.connections.inc();
+                            metrics.connections.inc();
                             connection
                         }
-                        Err(unreachable) => {
-                            report.failure(&unreachable.error, unreachable.detail);
-                            break unreachable.error;
+                        Err(failure) => {
+                            metrics.failure(&failure.error, failure.detail);
+                            break failure.error;
                         }
                     },
                 };
-                let error = match self.attempt(pool, connection, errand, pen).await {
+                let error = match self.attempt(pool, connection, outgoing, signer).await {
                     // Some servers announce the closing of an idle connection with a 408.
                     Ok(response)
                         if may_retry && response.status() == StatusCode::REQUEST_TIMEOUT =>
@@ -138,15 +142,15 @@ impl Link {
                     }
                     Err(OriginError::Closed) if may_retry => continue,
                     Ok(response) => return Ok(response),
-                    Err(error) if error.is_the_clients() => return Err(error),
+                    Err(error) if error.is_client_fault() => return Err(error),
                     Err(error) => error,
                 };
-                report.failure(&error, &pool.server().url);
+                metrics.failure(&error, &pool.server().url);
                 sent = true;
                 break error;
             };
-            pool.server().penalise();
-            if sent && !errand.repeatable {
+            pool.server().rest();
+            if sent && !outgoing.repeatable {
                 break;
             }
         }
@@ -155,42 +159,42 @@ impl Link {
 
     async fn attempt(
         &self,
-        pool: &Rc<Pool>,
-        mut connection: Connection,
-        errand: &mut Errand<'_>,
-        pen: Option<&Pen<'_>>,
-    ) -> Answer {
+        pool: &Rc<ConnectionPool>,
+        mut connection: OriginConnection,
+        outgoing: &mut OutgoingRequest<'_>,
+        signer: Option<&RequestSigner<'_>>,
+    ) -> OriginResult {
         let started = Instant::now();
         let exchange = {
-            let mut request = errand.addressed_to(&pool.server().host);
-            if let Some(pen) = pen {
-                pen.sign(&mut request)?;
+            let mut request = outgoing.build_for(&pool.server().host);
+            if let Some(signer) = signer {
+                signer.sign(&mut request)?;
             }
             connection.exchange(request, self.origin.read_timeout)
         };
-        self.origin.report.requests.inc();
+        self.origin.metrics.requests.inc();
         let response = exchange.await?;
-        self.origin.report.latency.observe(started.elapsed());
+        self.origin.metrics.latency.observe(started.elapsed());
         Ok(response.map(|incoming| OriginBody::new(incoming, connection, pool.clone())))
     }
 
     /// The servers in rotation. Those that lately failed come last, but are still tried.
-    fn in_order(&self) -> SmallVec<[&Rc<Pool>; 4]> {
+    fn in_order(&self) -> SmallVec<[&Rc<ConnectionPool>; 4]> {
         if let [only] = &self.pools[..] {
             return smallvec![only];
         }
-        let (shunned, mut pools): (SmallVec<[_; 4]>, SmallVec<[_; 4]>) =
-            self.pools.iter().partition(|pool| pool.server().is_shunned());
+        let (resting, mut pools): (SmallVec<[_; 4]>, SmallVec<[_; 4]>) =
+            self.pools.iter().partition(|pool| pool.server().is_resting());
         let turn = self.turn.replace(self.turn.get().wrapping_add(1));
         let first = turn.checked_rem(pools.len()).unwrap_or(0);
         pools.rotate_left(first);
-        pools.extend(shunned);
+        pools.extend(resting);
         pools
     }
 }
 
-impl Errand<'_> {
-    fn addressed_to(&mut self, host: &HeaderValue) -> Request<Upload> {
+impl OutgoingRequest<'_> {
+    fn build_for(&mut self, host: &HeaderValue) -> Request<Upload> {
         let Parts { method, uri, headers: given, .. } = self.request;
         let upload = self.upload.take().unwrap_or(Upload::NONE);
         let mut headers = HeaderMap::with_capacity(USUAL_HEADERS);

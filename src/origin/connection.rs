@@ -24,35 +24,35 @@ use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::OriginError;
-use super::framing::{self, HeadWatch};
-use super::transport::{Stream, Transport};
-use super::upload::{Progress, Upload};
+use super::framing::{self, ResponseHeadScanner};
+use super::transport::{OriginStream, OriginTransport};
+use super::upload::{Upload, UploadProgress};
 
 /// hyper sizes its read buffer to recent responses, up to this. Each fill that a slow client holds
 /// back keeps one. It also bounds a response's head.
 const READ_BUFFER: usize = 64 << 10;
 
-pub struct Connection {
+pub struct OriginConnection {
     sender: http1::SendRequest<Upload>,
     /// `None` once it has ended. Dropping it is what fails the channels.
-    machine: Option<Box<http1::Connection<TokioIo<Transport>, Upload>>>,
-    watch: Rc<RefCell<HeadWatch>>,
-    upload: Option<Rc<Progress>>,
+    driver: Option<Box<http1::Connection<TokioIo<OriginTransport>, Upload>>>,
+    scanner: Rc<RefCell<ResponseHeadScanner>>,
+    upload: Option<Rc<UploadProgress>>,
     timer: Pin<Box<Sleep>>,
     /// Whether the timer is measuring the present silence.
     timing: bool,
     pub opened: Instant,
 }
 
-impl Connection {
-    pub async fn new(stream: Stream) -> hyper::Result<Self> {
-        let watch = Rc::<RefCell<HeadWatch>>::default();
-        let transport = TokioIo::new(Transport { stream, watch: watch.clone() });
-        let (sender, machine) =
+impl OriginConnection {
+    pub async fn new(stream: OriginStream) -> hyper::Result<Self> {
+        let scanner = Rc::<RefCell<ResponseHeadScanner>>::default();
+        let transport = TokioIo::new(OriginTransport { stream, scanner: scanner.clone() });
+        let (sender, driver) =
             http1::Builder::new().max_buf_size(READ_BUFFER).handshake(transport).await?;
         let opened = Instant::now();
-        let (machine, timer) = (Some(Box::new(machine)), Box::pin(sleep_until(opened)));
-        Ok(Self { sender, machine, watch, upload: None, timer, timing: false, opened })
+        let (driver, timer) = (Some(Box::new(driver)), Box::pin(sleep_until(opened)));
+        Ok(Self { sender, driver, scanner, upload: None, timer, timing: false, opened })
     }
 
     /// Whether it can take a request, as far as the runtime has heard: this makes no system call
@@ -66,7 +66,7 @@ impl Connection {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.machine.is_some() && self.sender.is_ready()
+        self.driver.is_some() && self.sender.is_ready()
     }
 
     /// Sends `request` and waits for the head of the final response.
@@ -76,7 +76,7 @@ impl Connection {
         read_timeout: Duration,
     ) -> impl Future<Output = Result<Response<Incoming>, OriginError>> {
         self.upload = request.body().progress();
-        self.watch.take();
+        self.scanner.take();
         self.timing = false;
         let answer = self.sender.send_request(request);
         async move {
@@ -85,12 +85,12 @@ impl Connection {
                 self.drive(cx);
                 match peek(answer.as_mut()) {
                     Poll::Ready(answer) => Poll::Ready(answer.map_err(|e| self.explain(&e))),
-                    Poll::Pending => self.poll_silence(cx, read_timeout).map(Err),
+                    Poll::Pending => self.poll_timeout(cx, read_timeout).map(Err),
                 }
             });
             let mut response = answer.await?;
             self.timing = false;
-            framing::check(&mut response, &self.watch.borrow())?;
+            framing::check(&mut response, &self.scanner.borrow())?;
             Ok(response)
         }
     }
@@ -112,11 +112,11 @@ impl Connection {
                     }
                 }
                 Poll::Ready(Some(Err(_))) => {
-                    return Poll::Ready(Some(Err(self.upload_fault().unwrap_or(OriginError::Cut))));
+                    return Poll::Ready(Some(Err(self.upload_error().unwrap_or(OriginError::Cut))));
                 }
                 Poll::Ready(None) => return Poll::Ready(None),
                 Poll::Pending if driven => {
-                    return Poll::Ready(Some(Err(ready!(self.poll_silence(cx, read_timeout)))));
+                    return Poll::Ready(Some(Err(ready!(self.poll_timeout(cx, read_timeout)))));
                 }
                 Poll::Pending => {
                     self.drive(cx);
@@ -136,27 +136,27 @@ impl Connection {
     pub async fn finish_upload(mut self, read_timeout: Duration) {
         poll_fn(|cx| {
             self.drive(cx);
-            if self.machine.is_none() || self.is_idle() {
+            if self.driver.is_none() || self.is_idle() {
                 return Poll::Ready(());
             }
-            self.poll_silence(cx, read_timeout).map(drop)
+            self.poll_timeout(cx, read_timeout).map(drop)
         })
         .await;
     }
 
     fn drive(&mut self, cx: &mut Context<'_>) {
         // An error that matters reaches the response or its body.
-        if self.machine.as_mut().is_some_and(|machine| Pin::new(machine).poll(cx).is_ready()) {
-            self.machine = None;
+        if self.driver.as_mut().is_some_and(|driver| Pin::new(driver).poll(cx).is_ready()) {
+            self.driver = None;
         }
     }
 
-    fn poll_silence(&mut self, cx: &mut Context<'_>, read_timeout: Duration) -> Poll<OriginError> {
+    fn poll_timeout(&mut self, cx: &mut Context<'_>, read_timeout: Duration) -> Poll<OriginError> {
         let (mut allowed, mut error) = (read_timeout, OriginError::ReadTimeout);
         if let Some(upload) = &self.upload {
             self.timing &= !upload.moved.take();
             if upload.awaits_client.get() {
-                (allowed, error) = (upload.patience, OriginError::UploadStalled);
+                (allowed, error) = (upload.timeout, OriginError::UploadStalled);
             }
         }
         if !std::mem::replace(&mut self.timing, true) {
@@ -166,14 +166,14 @@ impl Connection {
     }
 
     fn explain(&self, error: &hyper::Error) -> OriginError {
-        match self.upload_fault() {
+        match self.upload_error() {
             Some(fault) => fault,
             None if error.is_parse() => OriginError::Malformed(error.to_string().into()),
             None => OriginError::Closed,
         }
     }
 
-    fn upload_fault(&self) -> Option<OriginError> {
+    fn upload_error(&self) -> Option<OriginError> {
         self.upload.as_ref()?.failed.get().then_some(OriginError::UploadFailed)
     }
 }

@@ -55,7 +55,7 @@ impl OriginError {
         }
     }
 
-    pub(super) fn is_the_clients(&self) -> bool {
+    pub(super) fn is_client_fault(&self) -> bool {
         self.status().is_client_error()
     }
 }

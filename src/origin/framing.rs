@@ -17,8 +17,8 @@ const COMPRESSIONS: [&str; 5] = ["gzip", "x-gzip", "deflate", "compress", "x-com
 
 /// Follows the lines of one response's head, however the reads divide them.
 #[derive(Default)]
-pub struct HeadWatch {
-    part: Part,
+pub struct ResponseHeadScanner {
+    section: HeadSection,
     /// The beginning of the current line.
     line: [u8; LENGTH_FIELD.len()],
     kept: usize,
@@ -26,7 +26,7 @@ pub struct HeadWatch {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Part {
+enum HeadSection {
     #[default]
     StatusLine,
     InterimFields,
@@ -34,9 +34,9 @@ enum Part {
     Body,
 }
 
-impl HeadWatch {
-    pub fn see(&mut self, mut bytes: &[u8]) {
-        while self.part != Part::Body && !bytes.is_empty() {
+impl ResponseHeadScanner {
+    pub fn scan(&mut self, mut bytes: &[u8]) {
+        while self.section != HeadSection::Body && !bytes.is_empty() {
             let end = bytes.iter().position(|&byte| byte == b'\n');
             let taken = end.unwrap_or(bytes.len()).min(self.line.len() - self.kept);
             self.line[self.kept..][..taken].copy_from_slice(&bytes[..taken]);
@@ -50,21 +50,26 @@ impl HeadWatch {
     fn end_line(&mut self) {
         let line = &self.line[..std::mem::take(&mut self.kept)];
         let blank = matches!(line, b"" | b"\r");
-        match (self.part, blank) {
-            (Part::StatusLine, false) if line.get(STATUS_AT) == Some(&b'1') => {
-                self.part = Part::InterimFields;
+        match (self.section, blank) {
+            (HeadSection::StatusLine, false) if line.get(STATUS_AT) == Some(&b'1') => {
+                self.section = HeadSection::InterimFields;
             }
-            (Part::StatusLine, false) => self.part = Part::Fields,
-            (Part::InterimFields, true) => self.part = Part::StatusLine,
-            (Part::Fields, true) => self.part = Part::Body,
-            (Part::Fields, false) => self.has_length |= line.eq_ignore_ascii_case(LENGTH_FIELD),
+            (HeadSection::StatusLine, false) => self.section = HeadSection::Fields,
+            (HeadSection::InterimFields, true) => self.section = HeadSection::StatusLine,
+            (HeadSection::Fields, true) => self.section = HeadSection::Body,
+            (HeadSection::Fields, false) => {
+                self.has_length |= line.eq_ignore_ascii_case(LENGTH_FIELD)
+            }
             _ => {}
         }
     }
 }
 
 /// Leaves at most one Content-Length, holding one number.
-pub fn check<B>(response: &mut Response<B>, watch: &HeadWatch) -> Result<(), OriginError> {
+pub fn check<B>(
+    response: &mut Response<B>,
+    scanner: &ResponseHeadScanner,
+) -> Result<(), OriginError> {
     let refuse = |why: &str| Err(OriginError::Malformed(why.into()));
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
         return refuse("it switches protocols unasked");
@@ -72,7 +77,7 @@ pub fn check<B>(response: &mut Response<B>, watch: &HeadWatch) -> Result<(), Ori
     let headers = response.headers_mut();
     let mut chunked = false;
     for coding in headers.get_all(TRANSFER_ENCODING).iter().flat_map(items) {
-        if watch.has_length {
+        if scanner.has_length {
             return refuse("it has both Transfer-Encoding and Content-Length");
         }
         if COMPRESSIONS.iter().any(|name| coding.eq_ignore_ascii_case(name.as_bytes())) {
@@ -114,9 +119,9 @@ mod tests {
             ("HTTP/1.1 200 OK\r\nX-Content-Length: 1\r\n\r\nContent-Length: 1\r\n", false),
         ] {
             for size in 1..=raw.len() {
-                let mut watch = HeadWatch::default();
-                raw.as_bytes().chunks(size).for_each(|piece| watch.see(piece));
-                assert_eq!(watch.has_length, expected, "{raw:?} in pieces of {size}");
+                let mut scanner = ResponseHeadScanner::default();
+                raw.as_bytes().chunks(size).for_each(|piece| scanner.scan(piece));
+                assert_eq!(scanner.has_length, expected, "{raw:?} in pieces of {size}");
             }
         }
     }

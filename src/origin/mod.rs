@@ -6,15 +6,15 @@
 mod body;
 mod client;
 mod connection;
+mod dns;
 mod error;
 mod framing;
-mod names;
+mod metrics;
 mod pool;
-mod report;
 mod s3;
 mod server;
+mod tls;
 mod transport;
-mod trust;
 mod upload;
 
 #[cfg(test)]
@@ -29,26 +29,26 @@ pub use error::{OriginError, SetupError};
 
 use crate::config::{self, Config};
 use crate::telemetry::Metrics;
-use names::Resolver;
-use report::Report;
-use s3::Signer;
-use server::{Dialer, Server};
-use trust::SystemRoots;
+use dns::DnsResolver;
+use metrics::OriginMetrics;
+use s3::BucketSigner;
+use server::{OriginServer, ServerFactory};
+use tls::SystemRoots;
 
-pub struct Origins(Vec<Arc<Origin>>);
+pub struct Origins(Vec<Arc<SharedOrigin>>);
 
-struct Origin {
-    servers: Vec<Server>,
-    signer: Option<Signer>,
+struct SharedOrigin {
+    servers: Vec<OriginServer>,
+    signer: Option<BucketSigner>,
     read_timeout: Duration,
     /// How long a client may pause within the body of its request.
     upload_timeout: Duration,
-    report: Arc<Report>,
+    metrics: Arc<OriginMetrics>,
 }
 
 /// What set-up takes from the machine, so that tests can stand in for it.
-struct Machine<'a> {
-    resolver: Resolver,
+struct HostEnvironment<'a> {
+    resolver: DnsResolver,
     variable: &'a dyn Fn(&str) -> Option<String>,
     roots: SystemRoots,
 }
@@ -56,35 +56,36 @@ struct Machine<'a> {
 impl Origins {
     /// Reads certificates and credentials files, but contacts nobody.
     pub fn new(config: &Config, metrics: &Metrics) -> Result<Self, SetupError> {
-        let machine = Machine {
-            resolver: names::system(),
+        let environment = HostEnvironment {
+            resolver: dns::system(),
             variable: &|name| std::env::var(name).ok().filter(|value| !value.is_empty()),
             roots: SystemRoots::default(),
         };
-        Self::on(&machine, &config.origins, config.limits.idle_timeout, metrics)
+        Self::on(&environment, &config.origins, config.limits.idle_timeout, metrics)
     }
 
     fn on(
-        machine: &Machine,
+        environment: &HostEnvironment,
         origins: &[config::Origin],
         upload_timeout: Duration,
         metrics: &Metrics,
     ) -> Result<Self, SetupError> {
         let build = |settings: &config::Origin| {
             let fault = |cause| SetupError { origin: settings.name.clone(), cause };
-            let dialer = Dialer {
-                machine,
+            let factory = ServerFactory {
+                environment,
                 ca_file: settings.ca_file.as_deref(),
                 connect_timeout: settings.connect_timeout,
             };
-            let report = Arc::new(Report::new(&settings.name, metrics));
-            let signer = settings.s3.as_ref().map(|s3| Signer::new(s3, &dialer, &report));
-            Ok(Arc::new(Origin {
-                servers: dialer.servers(&settings.servers).map_err(fault)?,
+            let origin_metrics = Arc::new(OriginMetrics::new(&settings.name, metrics));
+            let signer =
+                settings.s3.as_ref().map(|s3| BucketSigner::new(s3, &factory, &origin_metrics));
+            Ok(Arc::new(SharedOrigin {
+                servers: factory.servers(&settings.servers).map_err(fault)?,
                 signer: signer.transpose().map_err(fault)?,
                 read_timeout: settings.read_timeout,
                 upload_timeout,
-                report,
+                metrics: origin_metrics,
             }))
         };
         origins.iter().map(build).collect::<Result<_, _>>().map(Self)

@@ -8,36 +8,36 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::Origin;
-use super::connection::Connection;
-use super::server::Server;
+use super::SharedOrigin;
+use super::connection::OriginConnection;
+use super::server::OriginServer;
 
 /// Covers a burst of misses, and bounds the read buffers that idle connections keep to 8 MiB.
-pub const MOST_IDLE: usize = 128;
+pub const MAX_IDLE: usize = 128;
 /// Just under the 20 seconds after which S3 closes an idle connection.
 pub const IDLE_LIFETIME: Duration = Duration::from_secs(15);
 /// A busy connection would otherwise never follow its server's name to a new address.
 pub const LIFETIME: Duration = Duration::from_secs(60);
 
-pub struct Pool {
-    pub origin: Arc<Origin>,
+pub struct ConnectionPool {
+    pub origin: Arc<SharedOrigin>,
     server: usize,
     /// With the time each became idle, the oldest first.
-    idle: RefCell<VecDeque<(Connection, Instant)>>,
+    idle: RefCell<VecDeque<(OriginConnection, Instant)>>,
 }
 
-impl Pool {
-    pub fn for_each_server(origin: &Arc<Origin>) -> Vec<Rc<Self>> {
+impl ConnectionPool {
+    pub fn for_each_server(origin: &Arc<SharedOrigin>) -> Vec<Rc<Self>> {
         let pool = |server| Self { origin: origin.clone(), server, idle: RefCell::default() };
         (0..origin.servers.len()).map(pool).map(Rc::new).collect()
     }
 
-    pub fn server(&self) -> &Server {
+    pub fn server(&self) -> &OriginServer {
         &self.origin.servers[self.server]
     }
 
     /// The connection used last, so that those a burst left over can expire.
-    pub fn take(&self, longest_idle: Duration) -> Option<Connection> {
+    pub fn take(&self, longest_idle: Duration) -> Option<OriginConnection> {
         let mut idle = self.idle.borrow_mut();
         while idle.back()?.1.elapsed() < longest_idle {
             let (mut connection, _) = idle.pop_back()?;
@@ -49,18 +49,18 @@ impl Pool {
     }
 
     /// Takes back a connection whose response has been read to its end.
-    pub fn put(&self, mut connection: Connection) {
+    pub fn put(&self, mut connection: OriginConnection) {
         if connection.is_uploading() {
             tokio::task::spawn_local(connection.finish_upload(self.origin.read_timeout));
             return;
         }
         let now = Instant::now();
-        let retired = self.server().can_move() && now - connection.opened >= LIFETIME;
-        if retired || !(connection.is_idle() || connection.is_usable()) {
+        let is_old = self.server().has_dns_name() && now - connection.opened >= LIFETIME;
+        if is_old || !(connection.is_idle() || connection.is_usable()) {
             return;
         }
         let mut idle = self.idle.borrow_mut();
-        if idle.len() == MOST_IDLE {
+        if idle.len() == MAX_IDLE {
             idle.pop_front();
         }
         idle.push_back((connection, now));

@@ -10,29 +10,29 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
-use super::framing::HeadWatch;
+use super::framing::ResponseHeadScanner;
 
-pub enum Stream {
+pub enum OriginStream {
     Plain(TcpStream),
     Tls(Box<TlsStream<TcpStream>>),
 }
 
-pub struct Transport {
-    pub stream: Stream,
+pub struct OriginTransport {
+    pub stream: OriginStream,
     /// Is shown everything that is read.
-    pub watch: Rc<RefCell<HeadWatch>>,
+    pub scanner: Rc<RefCell<ResponseHeadScanner>>,
 }
 
-impl Transport {
+impl OriginTransport {
     fn writer(&mut self) -> Pin<&mut (dyn AsyncWrite + Unpin)> {
         Pin::new(match &mut self.stream {
-            Stream::Plain(tcp) => tcp,
-            Stream::Tls(tls) => &mut **tls,
+            OriginStream::Plain(tcp) => tcp,
+            OriginStream::Tls(tls) => &mut **tls,
         })
     }
 }
 
-impl AsyncRead for Transport {
+impl AsyncRead for OriginTransport {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -40,15 +40,15 @@ impl AsyncRead for Transport {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(match &mut self.stream {
-            Stream::Plain(tcp) => Pin::new(tcp).poll_read(cx, buffer),
-            Stream::Tls(tls) => Pin::new(tls).poll_read(cx, buffer),
+            OriginStream::Plain(tcp) => Pin::new(tcp).poll_read(cx, buffer),
+            OriginStream::Tls(tls) => Pin::new(tls).poll_read(cx, buffer),
         })?;
-        self.watch.borrow_mut().see(&buffer.filled()[before..]);
+        self.scanner.borrow_mut().scan(&buffer.filled()[before..]);
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Transport {
+impl AsyncWrite for OriginTransport {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -12,13 +12,13 @@ use hyper::body::Incoming;
 
 pub enum Upload {
     Whole(Bytes),
-    Streamed(Box<Incoming>, Rc<Progress>),
+    Streamed(Box<Incoming>, Rc<UploadProgress>),
 }
 
 /// Tells a slow or broken client from a slow or broken origin.
-pub struct Progress {
+pub struct UploadProgress {
     /// How long the client may pause.
-    pub patience: Duration,
+    pub timeout: Duration,
     pub moved: Cell<bool>,
     pub awaits_client: Cell<bool>,
     pub failed: Cell<bool>,
@@ -27,12 +27,15 @@ pub struct Progress {
 impl Upload {
     pub const NONE: Self = Self::Whole(Bytes::new());
 
-    pub fn streamed(body: Incoming, patience: Duration) -> Self {
+    pub fn streamed(body: Incoming, timeout: Duration) -> Self {
         let [moved, awaits_client, failed] = Default::default();
-        Self::Streamed(Box::new(body), Rc::new(Progress { patience, moved, awaits_client, failed }))
+        Self::Streamed(
+            Box::new(body),
+            Rc::new(UploadProgress { timeout, moved, awaits_client, failed }),
+        )
     }
 
-    pub fn progress(&self) -> Option<Rc<Progress>> {
+    pub fn progress(&self) -> Option<Rc<UploadProgress>> {
         match self {
             Self::Whole(_) => None,
             Self::Streamed(_, progress) => Some(progress.clone()),

@@ -10,9 +10,9 @@ use aws_credential_types::Credentials;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::sources::Source;
+use super::providers::CredentialsProvider;
 use crate::origin::OriginError;
-use crate::origin::report::Report;
+use crate::origin::metrics::OriginMetrics;
 
 /// How soon a file is read again, and how soon a service that failed is asked again.
 const RECHECK: Duration = Duration::from_secs(1);
@@ -21,28 +21,35 @@ const MARGIN: Duration = Duration::from_secs(4 * 60);
 /// However often the origin rejects credentials, a service is asked early only this often.
 const EARLY_INTERVAL: Duration = Duration::from_secs(10);
 /// Bounds the wait for credentials that claim to last for ever.
-const LONGEST_LEASE: Duration = Duration::from_secs(3600);
+const MAX_REFRESH_INTERVAL: Duration = Duration::from_secs(3600);
 
-pub struct Keeper {
-    pub source: Source,
-    report: Arc<Report>,
-    held: Mutex<Held>,
+pub struct CredentialsCache {
+    pub source: CredentialsProvider,
+    metrics: Arc<OriginMetrics>,
+    cached: Mutex<CachedCredentials>,
     /// Held during a renewal. It guards the time of the last early one.
     renewing: Arc<tokio::sync::Mutex<Option<Instant>>>,
 }
 
-struct Held {
+struct CachedCredentials {
     keys: Option<Credentials>,
     /// When the last renewal ended.
     renewed: Option<Instant>,
-    lease: Duration,
+    refresh_after: Duration,
 }
 
-impl Keeper {
+impl CredentialsCache {
     /// Fails if the source is on this machine and is already unusable.
-    pub fn new(source: Source, report: Arc<Report>) -> Result<Arc<Self>, String> {
-        let held = Mutex::new(Held { keys: source.at_start()?, renewed: None, lease: RECHECK });
-        Ok(Arc::new(Self { source, report, held, renewing: Arc::default() }))
+    pub fn new(
+        source: CredentialsProvider,
+        metrics: Arc<OriginMetrics>,
+    ) -> Result<Arc<Self>, String> {
+        let cached = Mutex::new(CachedCredentials {
+            keys: source.at_start()?,
+            renewed: None,
+            refresh_after: RECHECK,
+        });
+        Ok(Arc::new(Self { source, metrics, cached, renewing: Arc::default() }))
     }
 
     pub async fn keys(self: &Arc<Self>) -> Result<Credentials, OriginError> {
@@ -52,9 +59,9 @@ impl Keeper {
         } else if self.is_due()
             && let Ok(turn) = self.renewing.clone().try_lock_owned()
         {
-            let keeper = self.clone();
+            let cache = self.clone();
             let renewal = tokio::task::spawn_local(async move {
-                keeper.renew_if_due().await;
+                cache.renew_if_due().await;
                 drop(turn);
             });
             // A file is quick to read, and its old keys may be long revoked.
@@ -80,12 +87,14 @@ impl Keeper {
     fn is_due(&self) -> bool {
         // Keys can expire within their lease, if the machine slept or its clock was set.
         let usable = self.unexpired().is_some();
-        let held = self.held.lock();
-        held.renewed.is_none_or(|time| time.elapsed() >= if usable { held.lease } else { RECHECK })
+        let cached = self.cached.lock();
+        cached.renewed.is_none_or(|time| {
+            time.elapsed() >= if usable { cached.refresh_after } else { RECHECK }
+        })
     }
 
     fn unexpired(&self) -> Option<Credentials> {
-        let keys = self.held.lock().keys.clone();
+        let keys = self.cached.lock().keys.clone();
         keys.filter(|keys| keys.expiry().is_none_or(|expiry| expiry > SystemTime::now()))
     }
 
@@ -97,24 +106,25 @@ impl Keeper {
 
     async fn renew(&self) {
         let loaded = self.source.load().await;
-        let mut held = self.held.lock();
-        (held.renewed, held.lease) = (Some(Instant::now()), loaded.as_ref().map_or(RECHECK, lease));
+        let mut cached = self.cached.lock();
+        (cached.renewed, cached.refresh_after) =
+            (Some(Instant::now()), loaded.as_ref().map_or(RECHECK, refresh_after));
         match loaded {
-            Ok(keys) => held.keys = Some(keys),
+            Ok(keys) => cached.keys = Some(keys),
             Err(cause) => {
-                drop(held);
+                drop(cached);
                 let detail = format_args!("{}: {cause}", self.source);
-                self.report.failure(&OriginError::NoCredentials, detail);
+                self.metrics.failure(&OriginError::NoCredentials, detail);
             }
         }
     }
 }
 
 /// How long to go on with `keys` before asking for the next.
-fn lease(keys: &Credentials) -> Duration {
+fn refresh_after(keys: &Credentials) -> Duration {
     let left = keys.expiry().and_then(|expiry| expiry.duration_since(SystemTime::now()).ok());
     let left = left.unwrap_or_default();
-    left.saturating_sub(MARGIN).max(left / 2).clamp(RECHECK, LONGEST_LEASE)
+    left.saturating_sub(MARGIN).max(left / 2).clamp(RECHECK, MAX_REFRESH_INTERVAL)
 }
 
 fn same(a: &Credentials, b: &Credentials) -> bool {

@@ -1,8 +1,8 @@
 //! Requests to a bucket: signed, renewed when credentials rotate, and slowed when it asks.
 
 mod credentials;
+mod providers;
 mod signature;
-mod sources;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,15 +10,15 @@ use std::time::Duration;
 use http::header::{CACHE_CONTROL, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
-pub use signature::Pen;
+pub use signature::RequestSigner;
 
 use super::OriginError;
-use super::client::{Answer, Errand, Link};
-use super::report::Report;
-use super::server::Dialer;
+use super::client::{OriginClient, OriginResult, OutgoingRequest};
+use super::metrics::OriginMetrics;
+use super::server::ServerFactory;
 use crate::config::S3;
-use credentials::Keeper;
-use sources::Source;
+use credentials::CredentialsCache;
+use providers::CredentialsProvider;
 
 /// Doubled at each retry. S3 sheds load while it splits a hot prefix, mostly for under a second.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -41,48 +41,57 @@ const REJECTIONS: [(&str, &str); 9] = [
     ("RequestTimeTooSkewed", "the proxy's clock is wrong"),
 ];
 
-pub struct Signer {
+pub struct BucketSigner {
     region: String,
-    keeper: Arc<Keeper>,
+    cache: Arc<CredentialsCache>,
 }
 
-impl Signer {
-    pub fn new(settings: &S3, dialer: &Dialer, report: &Arc<Report>) -> Result<Self, String> {
-        let keeper = Keeper::new(Source::new(settings, dialer)?, report.clone())?;
-        Ok(Self { region: settings.region.clone(), keeper })
+impl BucketSigner {
+    pub fn new(
+        settings: &S3,
+        factory: &ServerFactory,
+        metrics: &Arc<OriginMetrics>,
+    ) -> Result<Self, String> {
+        let cache =
+            CredentialsCache::new(CredentialsProvider::new(settings, factory)?, metrics.clone())?;
+        Ok(Self { region: settings.region.clone(), cache })
     }
 }
 
-pub async fn deliver(signer: &Signer, link: &Link, errand: &mut Errand<'_>) -> Answer {
-    let report = &link.origin.report;
-    let target = signature::canonical(&errand.request.uri)?;
-    let mut keys = signer.keeper.keys().await?;
+pub async fn deliver(
+    signer: &BucketSigner,
+    link: &OriginClient,
+    outgoing: &mut OutgoingRequest<'_>,
+) -> OriginResult {
+    let metrics = &link.origin.metrics;
+    let target = signature::canonical(&outgoing.request.uri)?;
+    let mut keys = signer.cache.keys().await?;
     let (mut renewed, mut pauses) = (false, 0);
     loop {
-        let pen = Pen { region: &signer.region, keys: &keys, target: &target };
-        let mut response = link.deliver(errand, Some(&pen)).await?;
+        let request_signer = RequestSigner { region: &signer.region, keys: &keys, target: &target };
+        let mut response = link.deliver(outgoing, Some(&request_signer)).await?;
         match response.status() {
             StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                 let rejection = rejection(response.body_mut().preview(ERROR_DOCUMENT).await?);
                 // The answer to a HEAD has no document to say what was wrong.
-                let suspect = rejection.is_some() || errand.request.method == Method::HEAD;
-                if suspect && !std::mem::replace(&mut renewed, true) {
-                    let fresh = signer.keeper.replace(&keys).await;
-                    if let Some(fresh) = fresh.filter(|_| errand.repeatable) {
+                let expire_early = rejection.is_some() || outgoing.request.method == Method::HEAD;
+                if expire_early && !std::mem::replace(&mut renewed, true) {
+                    let fresh = signer.cache.replace(&keys).await;
+                    if let Some(fresh) = fresh.filter(|_| outgoing.repeatable) {
                         keys = fresh;
                         continue;
                     }
                 }
                 // The document goes no further: it quotes our request, session token included.
                 if let Some(error) = rejection {
-                    report.failure(&error, format_args!("they came from {}", signer.keeper.source));
+                    metrics.failure(&error, format_args!("they came from {}", signer.cache.source));
                     return Err(error);
                 }
                 response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
                 return Ok(response);
             }
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-                let pause = pause(pauses, response.headers()).filter(|_| errand.repeatable);
+                let pause = pause(pauses, response.headers()).filter(|_| outgoing.repeatable);
                 let Some(pause) = pause else { return Ok(response) };
                 // Reading the document frees the connection for the retry.
                 drop(response.into_body().preview(ERROR_DOCUMENT).await);

@@ -28,14 +28,14 @@ const OURS: [&str; 4] =
     ["authorization", "x-amz-date", "x-amz-content-sha256", "x-amz-security-token"];
 
 /// Signs each attempt at one request.
-pub struct Pen<'a> {
+pub struct RequestSigner<'a> {
     pub region: &'a str,
     pub keys: &'a Credentials,
     /// From [`canonical`].
     pub target: &'a Uri,
 }
 
-impl Pen<'_> {
+impl RequestSigner<'_> {
     pub fn sign(&self, request: &mut Request<impl Body>) -> Result<(), OriginError> {
         self.sign_at(request, SystemTime::now())
     }
@@ -158,8 +158,8 @@ mod tests {
             .header("x-amz-security-token", "the client's")
             .body(Upload::NONE)
             .unwrap();
-        let pen = Pen { region: "us-east-1", keys: &keys, target: &target };
-        pen.sign_at(&mut request, UNIX_EPOCH + Duration::from_secs(1_369_353_600)).unwrap();
+        let signer = RequestSigner { region: "us-east-1", keys: &keys, target: &target };
+        signer.sign_at(&mut request, UNIX_EPOCH + Duration::from_secs(1_369_353_600)).unwrap();
         let signature = "fea454ca298b7da1c68078a5d1bdbfbbe0d65c699e0f91ac7a200a0136783543";
         assert!(request.headers()["authorization"].to_str().unwrap().ends_with(signature));
     }

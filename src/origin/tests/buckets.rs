@@ -13,13 +13,13 @@ use crate::origin::OriginError;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-fn signing(bucket: &Mock, credentials: Credentials) -> Setup {
-    let mut setup = Setup::new(&[bucket.url()]);
+fn signing(bucket: &MockOrigin, credentials: Credentials) -> ClientSetup {
+    let mut setup = ClientSetup::new(&[bucket.url()]);
     setup.origin.s3 = Some(S3 { region: "eu-west-1".into(), credentials, path_style: true });
     setup
 }
 
-fn with_key(bucket: &Mock) -> Rig {
+fn with_key(bucket: &MockOrigin) -> TestClient {
     let mut setup = signing(bucket, Credentials::Environment);
     setup.variables = vec![
         ("AWS_ACCESS_KEY_ID", "KEY".into()),
@@ -29,21 +29,23 @@ fn with_key(bucket: &Mock) -> Rig {
     setup.start()
 }
 
-fn access_key(seen: &Seen) -> &str {
+fn access_key(seen: &SeenRequest) -> &str {
     seen.header("authorization").unwrap().split(['=', '/']).nth(1).unwrap()
 }
 
-fn refusal(status: &str, code: &str) -> Reply {
+fn refusal(status: &str, code: &str) -> MockReply {
     reply(status, &format!("<Error><Code>{code}</Code><Token>session</Token></Error>"))
 }
 
 /// A bucket that names the key of each request it accepts.
-fn bucket_rejecting(rejected: &'static str) -> Mock {
-    Mock::start(move |seen| match (access_key(seen) == rejected, seen.line().starts_with("HEAD")) {
-        (true, true) => reply("403 Forbidden", ""),
-        (true, false) => refusal("403 Forbidden", "InvalidAccessKeyId"),
-        (false, true) => ok(""),
-        (false, false) => ok(access_key(seen)),
+fn bucket_rejecting(rejected: &'static str) -> MockOrigin {
+    MockOrigin::start(move |seen| {
+        match (access_key(seen) == rejected, seen.line().starts_with("HEAD")) {
+            (true, true) => reply("403 Forbidden", ""),
+            (true, false) => refusal("403 Forbidden", "InvalidAccessKeyId"),
+            (false, true) => ok(""),
+            (false, false) => ok(access_key(seen)),
+        }
     })
 }
 
@@ -60,7 +62,7 @@ fn profile(key: &str) -> String {
     )
 }
 
-fn from_file(bucket: &Mock, file: &NamedTempFile) -> Setup {
+fn from_file(bucket: &MockOrigin, file: &NamedTempFile) -> ClientSetup {
     signing(bucket, Credentials::File { path: file.path().into(), profile: "images".into() })
 }
 
@@ -69,8 +71,8 @@ fn in_an_hour() -> String {
 }
 
 /// Issues the keys K0, K1 and so on, while `up` holds.
-fn sts(up: Rc<Cell<bool>>) -> Mock {
-    Mock::start(move |seen| {
+fn sts(up: Rc<Cell<bool>>) -> MockOrigin {
+    MockOrigin::start(move |seen| {
         if !up.get() {
             return refusal("400 Bad Request", "ExpiredTokenException");
         }
@@ -83,7 +85,7 @@ fn sts(up: Rc<Cell<bool>>) -> Mock {
     })
 }
 
-fn web_identity(bucket: &Mock, sts: &Mock, token: &NamedTempFile) -> Rig {
+fn web_identity(bucket: &MockOrigin, sts: &MockOrigin, token: &NamedTempFile) -> TestClient {
     let (role_arn, token_file) = ("arn:aws:iam::1:role/r".into(), token.path().into());
     let endpoint = Some(sts.url().parse().unwrap());
     signing(bucket, Credentials::WebIdentity { role_arn, token_file, endpoint }).start()
@@ -92,7 +94,7 @@ fn web_identity(bucket: &Mock, sts: &Mock, token: &NamedTempFile) -> Rig {
 #[test]
 fn a_request_goes_out_in_canonical_spelling_with_its_amazon_headers_signed() {
     scenario(async {
-        let bucket = Mock::start(|_| ok(""));
+        let bucket = MockOrigin::start(|_| ok(""));
         let mut asked = request("HEAD //a+b(1).jpg");
         asked.headers.insert("x-amz-request-payer", "requester".parse().unwrap());
         with_key(&bucket).client.fetch(0, &asked).await.unwrap();
@@ -108,7 +110,7 @@ fn a_request_goes_out_in_canonical_spelling_with_its_amazon_headers_signed() {
 #[test]
 fn a_rejected_secret_is_an_error_that_quotes_nothing_from_the_bucket() {
     scenario(async {
-        let bucket = Mock::start(|_| refusal("403 Forbidden", "SignatureDoesNotMatch"));
+        let bucket = MockOrigin::start(|_| refusal("403 Forbidden", "SignatureDoesNotMatch"));
         let error = with_key(&bucket).get().await.unwrap_err();
         let words = "the origin rejected the proxy's credentials: SignatureDoesNotMatch \
                      (the secret key is wrong)";
@@ -123,7 +125,7 @@ fn any_other_refusal_passes_whole_but_may_not_be_stored() {
         let document = format!("<Error><Code>AccessDenied</Code>{}</Error>", " ".repeat(100_000));
         let sent = document.clone();
         let bucket =
-            Mock::start(move |_| reply("403 Forbidden\r\nCache-Control: max-age=9", &sent));
+            MockOrigin::start(move |_| reply("403 Forbidden\r\nCache-Control: max-age=9", &sent));
         let response = with_key(&bucket).ask("GET /a").await.unwrap();
         assert_eq!((response.status().as_u16(), response.body()), (403, &document));
         assert_eq!(response.headers()["cache-control"], "no-store");
@@ -164,7 +166,7 @@ fn a_changed_file_is_noticed_and_a_broken_one_is_not_used() {
 fn missing_credentials_fail_at_start_with_their_cause() {
     scenario(async {
         let bucket = bucket_rejecting("");
-        let fault = |setup: Setup| setup.try_start().err().unwrap().to_string();
+        let fault = |setup: ClientSetup| setup.try_start().err().unwrap().to_string();
         assert!(
             fault(signing(&bucket, Credentials::Environment)).contains("set AWS_ACCESS_KEY_ID")
         );
@@ -206,7 +208,7 @@ fn a_web_identity_is_traded_once_and_renewed_before_it_expires() {
 fn a_crowd_that_is_rejected_asks_the_service_once() {
     scenario(async {
         let (sts, token) = (sts(Rc::new(Cell::new(true))), file_holding("token"));
-        let bucket = Mock::start(|_| refusal("400 Bad Request", "ExpiredToken"));
+        let bucket = MockOrigin::start(|_| refusal("400 Bad Request", "ExpiredToken"));
         let rig = web_identity(&bucket, &sts, &token);
         for _ in 0..2 {
             let answers = join_all((0..5).map(|_| rig.get())).await;
@@ -242,7 +244,7 @@ fn without_credentials_nothing_is_sent_and_the_next_try_can_succeed() {
 #[test]
 fn instance_metadata_is_asked_with_a_session_token() {
     scenario(async {
-        let service = Mock::start(|seen| {
+        let service = MockOrigin::start(|seen| {
             match (seen.line(), seen.header("x-aws-ec2-metadata-token")) {
                 ("PUT /latest/api/token", None) => ok("ticket"),
                 ("GET /latest/meta-data/iam/security-credentials/", Some("ticket")) => {
@@ -268,7 +270,7 @@ fn instance_metadata_is_asked_with_a_session_token() {
 #[test]
 fn a_bucket_that_throttles_is_asked_again_on_the_same_connection() {
     scenario(async {
-        let bucket = Mock::start(|seen| match seen.number {
+        let bucket = MockOrigin::start(|seen| match seen.number {
             0 => refusal("503 Slow Down", "SlowDown"),
             1 => reply("429 Too Many Requests", "wait"),
             _ => ok("object"),
@@ -288,8 +290,8 @@ fn back_off_is_bounded_and_only_for_reads_from_a_bucket() {
             (true, "DELETE /a", "503 Slow Down", 1),
             (false, "GET /a", "503 Slow Down", 1),
         ] {
-            let origin = Mock::start(|_| reply(status, "later"));
-            let rig = if signs { with_key(&origin) } else { Rig::to(&origin) };
+            let origin = MockOrigin::start(|_| reply(status, "later"));
+            let rig = if signs { with_key(&origin) } else { TestClient::to(&origin) };
             assert_eq!(rig.ask(line).await.unwrap().body(), "later");
             assert_eq!(origin.seen().len(), requests, "{line} and {status}");
         }

@@ -7,25 +7,25 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 
 use super::mock::*;
 use crate::origin::OriginError;
-use crate::origin::pool::{IDLE_LIFETIME, MOST_IDLE};
+use crate::origin::pool::{IDLE_LIFETIME, MAX_IDLE};
 
 const CHUNKED: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n";
 
-async fn answer_to(reply: impl Fn() -> Reply + 'static) -> Result<String, OriginError> {
-    Rig::to(&Mock::start(move |_| reply())).get().await
+async fn answer_to(reply: impl Fn() -> MockReply + 'static) -> Result<String, OriginError> {
+    TestClient::to(&MockOrigin::start(move |_| reply())).get().await
 }
 
 #[test]
 fn one_connection_carries_every_kind_of_response() {
     scenario(async {
-        let mock = Mock::start(|seen| match seen.number {
+        let mock = MockOrigin::start(|seen| match seen.number {
             0 => ok("plain"),
-            1 => Reply::Send(format!("{CHUNKED}1\r\nc\r\n0\r\nChecksum: 1\r\n\r\n")),
-            2 => Reply::Send("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n".into()),
+            1 => MockReply::Send(format!("{CHUNKED}1\r\nc\r\n0\r\nChecksum: 1\r\n\r\n")),
+            2 => MockReply::Send("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n".into()),
             3 => reply("304 Not Modified", ""),
             _ => ok(&"x".repeat(1 << 20)),
         });
-        let rig = Rig::to(&mock);
+        let rig = TestClient::to(&mock);
         assert_eq!(rig.get().await.unwrap(), "plain");
         assert_eq!(rig.get().await.unwrap(), "abc");
         assert_eq!(rig.ask("HEAD /").await.unwrap().headers()["content-length"], "9");
@@ -41,7 +41,7 @@ fn one_connection_carries_every_kind_of_response() {
 #[test]
 fn every_metric_exists_before_the_first_request() {
     scenario(async {
-        let text = Setup::new(&[url_of(&reserve())]).start().metrics.render();
+        let text = ClientSetup::new(&[url_of(&reserve())]).start().metrics.render();
         for name in ["requests", "bytes", "errors", "retries", "connections"] {
             assert!(text.contains(&format!("tenure_origin_{name}_total{{origin=\"main\"}} 0")));
         }
@@ -52,7 +52,7 @@ fn every_metric_exists_before_the_first_request() {
 #[test]
 fn small_responses_come_to_arrive_in_one_piece() {
     scenario(async {
-        let rig = Rig::to(&Mock::start(|_| ok(&"x".repeat(16 << 10))));
+        let rig = TestClient::to(&MockOrigin::start(|_| ok(&"x".repeat(16 << 10))));
         for _ in 0..3 {
             rig.get().await.unwrap();
         }
@@ -65,15 +65,17 @@ fn small_responses_come_to_arrive_in_one_piece() {
 #[test]
 fn interim_responses_are_skipped_and_repeated_headers_keep_their_order() {
     scenario(async {
-        let mock = Mock::start(|_| {
+        let mock = MockOrigin::start(|_| {
             let interim = "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Hints\r\nLink: a\r\n\r\n";
-            Reply::Close(format!("{interim}HTTP/1.1 200 OK\r\nA: 2\r\nB: x\r\nA: 1\r\n\r\nbody"))
+            MockReply::Close(format!(
+                "{interim}HTTP/1.1 200 OK\r\nA: 2\r\nB: x\r\nA: 1\r\n\r\nbody"
+            ))
         });
         let mut asked = request("GET /");
         for (name, value) in [("c", "2"), ("c", "1"), ("host", "given"), ("content-length", "7")] {
             asked.headers.append(name, value.parse().unwrap());
         }
-        let response = Rig::to(&mock).client.fetch(0, &asked).await.unwrap();
+        let response = TestClient::to(&mock).client.fetch(0, &asked).await.unwrap();
         assert_eq!(response.headers().get_all("a").iter().collect::<Vec<_>>(), ["2", "1"]);
         assert!(!response.headers().contains_key("link"));
         assert_eq!(response.collect().await.unwrap().to_bytes(), "body");
@@ -97,7 +99,7 @@ fn ambiguous_framing_is_an_error() {
             "101 Switching Protocols\r\nUpgrade: websocket",
         ] {
             let answer =
-                answer_to(move || Reply::Close(format!("HTTP/1.1 {head}\r\n\r\n0\r\n\r\n")));
+                answer_to(move || MockReply::Close(format!("HTTP/1.1 {head}\r\n\r\n0\r\n\r\n")));
             assert!(matches!(answer.await, Err(OriginError::Malformed(_))), "{head}");
         }
     });
@@ -106,8 +108,8 @@ fn ambiguous_framing_is_an_error() {
 #[test]
 fn equal_lengths_become_one() {
     scenario(async {
-        let mock = Mock::start(|_| reply("200 OK\r\nContent-Length: 2, 2", "ab"));
-        let response = Rig::to(&mock).ask("GET /").await.unwrap();
+        let mock = MockOrigin::start(|_| reply("200 OK\r\nContent-Length: 2, 2", "ab"));
+        let response = TestClient::to(&mock).ask("GET /").await.unwrap();
         assert_eq!(response.headers().get_all("content-length").iter().collect::<Vec<_>>(), ["2"]);
     });
 }
@@ -116,7 +118,7 @@ fn equal_lengths_become_one() {
 fn a_cut_body_stays_an_error_however_often_it_is_polled() {
     scenario(async {
         for cut in ["HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\nab", CHUNKED] {
-            let rig = Rig::to(&Mock::start(|_| Reply::Close(cut.into())));
+            let rig = TestClient::to(&MockOrigin::start(|_| MockReply::Close(cut.into())));
             let mut body = rig.client.fetch(0, &request("GET /")).await.unwrap().into_body();
             assert_eq!(body.frame().await.unwrap().unwrap().into_data().unwrap(), "ab");
             for _ in 0..2 {
@@ -132,8 +134,10 @@ fn a_cut_body_stays_an_error_however_often_it_is_polled() {
 fn bytes_beyond_a_response_never_answer_the_next_request() {
     scenario(async {
         let whole = "HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n";
-        let mock = Mock::start(move |seen| Reply::Send(format!("{whole}{}{whole}!", seen.number)));
-        let rig = Rig::to(&mock);
+        let mock = MockOrigin::start(move |seen| {
+            MockReply::Send(format!("{whole}{}{whole}!", seen.number))
+        });
+        let rig = TestClient::to(&mock);
         assert_eq!([rig.get().await.unwrap(), rig.get().await.unwrap()], ["0", "1"]);
         assert_eq!(mock.connections(), [0, 1]);
     });
@@ -142,11 +146,11 @@ fn bytes_beyond_a_response_never_answer_the_next_request() {
 #[test]
 fn an_abandoned_body_closes_its_connection() {
     scenario(async {
-        let mock = Mock::start(|seen| match seen.number {
-            0 => Reply::Send(CHUNKED.into()),
+        let mock = MockOrigin::start(|seen| match seen.number {
+            0 => MockReply::Send(CHUNKED.into()),
             _ => ok("next"),
         });
-        let rig = Rig::to(&mock);
+        let rig = TestClient::to(&mock);
         drop(rig.client.fetch(0, &request("GET /")).await.unwrap());
         mock.closed(1).await;
         assert_eq!(rig.get().await.unwrap(), "next");
@@ -157,7 +161,8 @@ fn an_abandoned_body_closes_its_connection() {
 fn silence_before_the_head_or_within_the_body_times_out() {
     scenario(async {
         for said in ["", CHUNKED] {
-            let mut setup = Setup::new(&[Mock::start(|_| Reply::Send(said.into())).url()]);
+            let mut setup =
+                ClientSetup::new(&[MockOrigin::start(|_| MockReply::Send(said.into())).url()]);
             setup.origin.read_timeout = BRIEF;
             let error = setup.start().get().await.unwrap_err();
             assert_eq!((error.status().as_u16(), error), (504, OriginError::ReadTimeout));
@@ -168,7 +173,7 @@ fn silence_before_the_head_or_within_the_body_times_out() {
 #[test]
 fn a_reader_that_pauses_does_not_time_the_origin_out() {
     scenario(async {
-        let setup = Setup::new(&[Mock::start(|_| ok(&"x".repeat(4 << 20))).url()]);
+        let setup = ClientSetup::new(&[MockOrigin::start(|_| ok(&"x".repeat(4 << 20))).url()]);
         let read_timeout = setup.origin.read_timeout;
         let response = setup.start().client.fetch(0, &request("GET /")).await.unwrap();
         skip(read_timeout * 2).await;
@@ -180,11 +185,11 @@ fn a_reader_that_pauses_does_not_time_the_origin_out() {
 fn only_a_safe_request_is_repeated_after_a_reused_connection_dies() {
     scenario(async {
         for (line, repeated) in [("GET /", true), ("HEAD /", true), ("POST /", false)] {
-            let mock = Mock::start(|seen| match seen.number {
-                1 => Reply::Close(String::new()),
+            let mock = MockOrigin::start(|seen| match seen.number {
+                1 => MockReply::Close(String::new()),
                 _ => ok(""),
             });
-            let rig = Rig::to(&mock);
+            let rig = TestClient::to(&mock);
             rig.get().await.unwrap();
             assert_eq!(rig.ask(line).await.is_ok(), repeated, "{line}");
             assert_eq!(mock.seen().len(), 2 + usize::from(repeated));
@@ -199,11 +204,11 @@ fn only_a_safe_request_is_repeated_after_a_reused_connection_dies() {
 #[test]
 fn a_408_on_a_reused_connection_is_its_farewell() {
     scenario(async {
-        let mock = Mock::start(|seen| match seen.number {
-            1 => Reply::Close("HTTP/1.1 408 Idle\r\nConnection: close\r\n\r\n".into()),
+        let mock = MockOrigin::start(|seen| match seen.number {
+            1 => MockReply::Close("HTTP/1.1 408 Idle\r\nConnection: close\r\n\r\n".into()),
             _ => ok("object"),
         });
-        let rig = Rig::to(&mock);
+        let rig = TestClient::to(&mock);
         assert_eq!([rig.get().await.unwrap(), rig.get().await.unwrap()], ["object"; 2]);
         assert_eq!(mock.connections(), [0, 0, 1]);
     });
@@ -212,8 +217,8 @@ fn a_408_on_a_reused_connection_is_its_farewell() {
 #[test]
 fn a_new_connection_that_dies_is_not_tried_again() {
     scenario(async {
-        let mock = Mock::start(|_| Reply::Close(String::new()));
-        assert_eq!(Rig::to(&mock).get().await, Err(OriginError::Closed));
+        let mock = MockOrigin::start(|_| MockReply::Close(String::new()));
+        assert_eq!(TestClient::to(&mock).get().await, Err(OriginError::Closed));
         assert_eq!(mock.seen().len(), 1);
     });
 }
@@ -221,22 +226,22 @@ fn a_new_connection_that_dies_is_not_tried_again() {
 #[test]
 fn idle_connections_are_bounded_and_expire() {
     scenario(async {
-        let mock = Mock::start(|_| ok(""));
-        let rig = Rig::to(&mock);
-        join_all((0..MOST_IDLE + 3).map(|_| rig.get())).await;
+        let mock = MockOrigin::start(|_| ok(""));
+        let rig = TestClient::to(&mock);
+        join_all((0..MAX_IDLE + 3).map(|_| rig.get())).await;
         mock.closed(3).await;
-        join_all((0..MOST_IDLE + 1).map(|_| rig.get())).await;
-        assert_eq!(rig.count("connections"), MOST_IDLE as u64 + 4);
+        join_all((0..MAX_IDLE + 1).map(|_| rig.get())).await;
+        assert_eq!(rig.count("connections"), MAX_IDLE as u64 + 4);
         skip(IDLE_LIFETIME).await;
-        mock.closed(MOST_IDLE + 4).await;
+        mock.closed(MAX_IDLE + 4).await;
     });
 }
 
 #[test]
 fn an_upload_streams_with_the_framing_of_its_body() {
     scenario(async {
-        let mock = Mock::start(|seen| ok(&seen.body));
-        let rig = Rig::to(&mock);
+        let mock = MockOrigin::start(|seen| ok(&seen.body));
+        let rig = TestClient::to(&mock);
         for (start, rest, expected) in [
             ("PUT / HTTP/1.1\r\nContent-Length: 4\r\n\r\nab", "cd", "abcd"),
             (
@@ -258,7 +263,7 @@ fn an_upload_streams_with_the_framing_of_its_body() {
 fn an_upload_goes_on_after_an_early_answer() {
     scenario(async {
         let socket = reserve();
-        let rig = Setup::new(&[url_of(&socket)]).start();
+        let rig = ClientSetup::new(&[url_of(&socket)]).start();
         let listener = socket.listen(1).unwrap();
         let (upload, mut client) = incoming("PUT / HTTP/1.1\r\nContent-Length: 4\r\n\r\nab").await;
         let (response, mut origin) = tokio::join!(rig.send(upload), async {
@@ -278,7 +283,7 @@ fn an_upload_goes_on_after_an_early_answer() {
 #[test]
 fn a_client_that_stalls_or_leaves_is_not_the_origins_fault() {
     scenario(async {
-        let mut setup = Setup::new(&[Mock::start(|_| ok("")).url()]);
+        let mut setup = ClientSetup::new(&[MockOrigin::start(|_| ok("")).url()]);
         setup.upload_timeout = BRIEF;
         let rig = setup.start();
         let start = "PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n";

@@ -19,8 +19,8 @@ use tokio::task::spawn_local;
 use tokio_rustls::TlsAcceptor;
 
 use crate::config;
-use crate::origin::names::Resolver;
-use crate::origin::{Client, Machine, OriginBody, OriginError, Origins, SetupError};
+use crate::origin::dns::DnsResolver;
+use crate::origin::{Client, HostEnvironment, OriginBody, OriginError, Origins, SetupError};
 use crate::telemetry::Metrics;
 
 /// For a timeout that a test waits out.
@@ -29,7 +29,7 @@ pub const BRIEF: Duration = Duration::from_millis(50);
 const AMPLE: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug)]
-pub struct Seen {
+pub struct SeenRequest {
     /// Counts from 0, as does `number`.
     pub connection: usize,
     pub number: usize,
@@ -37,7 +37,7 @@ pub struct Seen {
     pub body: String,
 }
 
-impl Seen {
+impl SeenRequest {
     pub fn line(&self) -> &str {
         self.head.lines().next().unwrap().trim_end_matches(" HTTP/1.1")
     }
@@ -47,37 +47,37 @@ impl Seen {
     }
 }
 
-pub enum Reply {
+pub enum MockReply {
     /// Writes this and waits for another request.
     Send(String),
     Close(String),
 }
 
-pub fn reply(status: &str, body: &str) -> Reply {
-    Reply::Send(format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\n\r\n{body}", body.len()))
+pub fn reply(status: &str, body: &str) -> MockReply {
+    MockReply::Send(format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\n\r\n{body}", body.len()))
 }
 
-pub fn ok(body: &str) -> Reply {
+pub fn ok(body: &str) -> MockReply {
     reply("200 OK", body)
 }
 
 #[derive(Clone)]
-pub struct Mock {
+pub struct MockOrigin {
     pub address: SocketAddr,
-    seen: Rc<RefCell<Vec<Seen>>>,
+    seen: Rc<RefCell<Vec<SeenRequest>>>,
     closed: watch::Sender<usize>,
-    script: Rc<dyn Fn(&Seen) -> Reply>,
+    script: Rc<dyn Fn(&SeenRequest) -> MockReply>,
 }
 
-impl Mock {
-    pub fn start(script: impl Fn(&Seen) -> Reply + 'static) -> Self {
+impl MockOrigin {
+    pub fn start(script: impl Fn(&SeenRequest) -> MockReply + 'static) -> Self {
         Self::on(reserve().listen(512).unwrap(), None, script)
     }
 
     pub fn on(
         listener: TcpListener,
         tls: Option<TlsAcceptor>,
-        script: impl Fn(&Seen) -> Reply + 'static,
+        script: impl Fn(&SeenRequest) -> MockReply + 'static,
     ) -> Self {
         let (address, script) = (listener.local_addr().unwrap(), Rc::new(script));
         let mock = Self { address, seen: Rc::default(), closed: watch::Sender::new(0), script };
@@ -107,7 +107,7 @@ impl Mock {
         let mut io = BufReader::new(io);
         loop {
             let head = read_until(&mut io, "\r\n\r\n").await?;
-            let mut seen = Seen { connection, number: 0, head, body: String::new() };
+            let mut seen = SeenRequest { connection, number: 0, head, body: String::new() };
             if let Some(length) = seen.header("content-length").map(|text| text.parse().unwrap()) {
                 (&mut io).take(length).read_to_string(&mut seen.body).await.ok()?;
             } else if seen.header("transfer-encoding").is_some() {
@@ -116,8 +116,8 @@ impl Mock {
             seen.number = self.seen.borrow().len();
             self.seen.borrow_mut().push(seen.clone());
             match (self.script)(&seen) {
-                Reply::Send(text) => io.write_all(text.as_bytes()).await.ok()?,
-                Reply::Close(text) => return io.write_all(text.as_bytes()).await.ok(),
+                MockReply::Send(text) => io.write_all(text.as_bytes()).await.ok()?,
+                MockReply::Close(text) => return io.write_all(text.as_bytes()).await.ok(),
             }
         }
     }
@@ -126,7 +126,7 @@ impl Mock {
         format!("http://{}", self.address)
     }
 
-    pub fn seen(&self) -> Vec<Seen> {
+    pub fn seen(&self) -> Vec<SeenRequest> {
         self.seen.borrow().clone()
     }
 
@@ -172,14 +172,14 @@ pub fn scenario(body: impl Future<Output = ()>) {
     tokio::task::LocalSet::new().block_on(&runtime, body);
 }
 
-pub struct Setup {
+pub struct ClientSetup {
     pub origin: config::Origin,
-    pub resolver: Resolver,
+    pub resolver: DnsResolver,
     pub variables: Vec<(&'static str, String)>,
     pub upload_timeout: Duration,
 }
 
-impl Setup {
+impl ClientSetup {
     pub fn new(urls: &[String]) -> Self {
         let origin = config::Origin {
             name: "main".into(),
@@ -190,32 +190,32 @@ impl Setup {
             connect_timeout: AMPLE,
             read_timeout: AMPLE,
         };
-        let resolver: Resolver = Arc::new(|_, _| Err(std::io::Error::other("no such name")));
+        let resolver: DnsResolver = Arc::new(|_, _| Err(std::io::Error::other("no such name")));
         Self { origin, resolver, variables: Vec::new(), upload_timeout: AMPLE }
     }
 
-    pub fn try_start(self) -> Result<Rig, SetupError> {
+    pub fn try_start(self) -> Result<TestClient, SetupError> {
         let variable = |name: &str| Some(self.variables.iter().find(|v| v.0 == name)?.1.clone());
-        let machine =
-            Machine { resolver: self.resolver, variable: &variable, roots: <_>::default() };
+        let environment =
+            HostEnvironment { resolver: self.resolver, variable: &variable, roots: <_>::default() };
         let metrics = Metrics::new();
-        let origins = Origins::on(&machine, &[self.origin], self.upload_timeout, &metrics)?;
-        Ok(Rig { client: origins.client(), metrics })
+        let origins = Origins::on(&environment, &[self.origin], self.upload_timeout, &metrics)?;
+        Ok(TestClient { client: origins.client(), metrics })
     }
 
-    pub fn start(self) -> Rig {
+    pub fn start(self) -> TestClient {
         self.try_start().unwrap()
     }
 }
 
-pub struct Rig {
+pub struct TestClient {
     pub client: Client,
     pub metrics: Metrics,
 }
 
-impl Rig {
-    pub fn to(mock: &Mock) -> Self {
-        Setup::new(&[mock.url()]).start()
+impl TestClient {
+    pub fn to(mock: &MockOrigin) -> Self {
+        ClientSetup::new(&[mock.url()]).start()
     }
 
     /// `line` is a method and a target.

@@ -1,6 +1,6 @@
 //! The client against scripted origins on loopback.
 
 mod buckets;
+mod connecting;
 mod exchanges;
 mod mock;
-mod reaching;

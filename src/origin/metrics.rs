@@ -11,7 +11,7 @@ use crate::telemetry::{Counter, Histogram, Metrics};
 /// A dead origin fails thousands of requests a second: the counter has them all, the log a sample.
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
-pub struct Report {
+pub struct OriginMetrics {
     name: String,
     pub requests: Counter,
     pub bytes: Counter,
@@ -23,7 +23,7 @@ pub struct Report {
     logged: Mutex<Vec<(std::mem::Discriminant<OriginError>, Instant)>>,
 }
 
-impl Report {
+impl OriginMetrics {
     pub fn new(name: &str, metrics: &Metrics) -> Self {
         let labels = [("origin", name)];
         let counter = |name, help| metrics.counter(name, help, &labels);
@@ -45,7 +45,7 @@ impl Report {
 
     /// `detail` is for the operator alone.
     pub fn failure(&self, error: &OriginError, detail: impl Display) {
-        if error.is_the_clients() {
+        if error.is_client_fault() {
             return;
         }
         self.errors.inc();

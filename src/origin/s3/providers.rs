@@ -13,7 +13,7 @@ use percent_encoding::utf8_percent_encode;
 use super::element;
 use super::signature::RESERVED;
 use crate::config::{self, S3};
-use crate::origin::server::{Dialer, Server};
+use crate::origin::server::{OriginServer, ServerFactory};
 use crate::origin::upload::Upload;
 
 /// A client's request waits behind a call to a credentials service.
@@ -22,31 +22,31 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_ANSWER: usize = 64 << 10;
 const ROLES_PATH: &str = "/latest/meta-data/iam/security-credentials/";
 
-pub enum Source {
+pub enum CredentialsProvider {
     Environment(Credentials),
     File { path: PathBuf, profile: String },
-    WebIdentity { role_arn: String, session: String, token_file: PathBuf, sts: Server },
-    InstanceMetadata(Server),
+    WebIdentity { role_arn: String, session: String, token_file: PathBuf, sts: OriginServer },
+    InstanceMetadata(OriginServer),
 }
 
-impl Source {
-    pub fn new(settings: &S3, dialer: &Dialer) -> Result<Self, String> {
+impl CredentialsProvider {
+    pub fn new(settings: &S3, factory: &ServerFactory) -> Result<Self, String> {
         use config::Credentials as Chosen;
         let region = &settings.region;
         match settings.credentials.clone() {
-            Chosen::Environment => Self::from_environment(region, dialer),
+            Chosen::Environment => Self::from_environment(region, factory),
             Chosen::File { path, profile } => Ok(Self::File { path, profile }),
             Chosen::WebIdentity { role_arn, token_file, endpoint } => {
-                Self::web_identity(role_arn, token_file, endpoint, region, dialer)
+                Self::web_identity(role_arn, token_file, endpoint, region, factory)
             }
             Chosen::InstanceMetadata { endpoint } => {
-                dialer.server(&endpoint).map(Self::InstanceMetadata)
+                factory.server(&endpoint).map(Self::InstanceMetadata)
             }
         }
     }
 
-    fn from_environment(region: &str, dialer: &Dialer) -> Result<Self, String> {
-        let variable = dialer.machine.variable;
+    fn from_environment(region: &str, factory: &ServerFactory) -> Result<Self, String> {
+        let variable = factory.environment.variable;
         if let Some(id) = variable("AWS_ACCESS_KEY_ID") {
             let secret = variable("AWS_SECRET_ACCESS_KEY")
                 .ok_or("AWS_ACCESS_KEY_ID is set, but AWS_SECRET_ACCESS_KEY is not")?;
@@ -60,7 +60,7 @@ impl Source {
             )?;
         let endpoint = variable("AWS_ENDPOINT_URL_STS").map(Uri::try_from).transpose();
         let endpoint = endpoint.map_err(|error| format!("AWS_ENDPOINT_URL_STS: {error}"))?;
-        Self::web_identity(role_arn, token_file.into(), endpoint, region, dialer)
+        Self::web_identity(role_arn, token_file.into(), endpoint, region, factory)
     }
 
     fn web_identity(
@@ -68,19 +68,19 @@ impl Source {
         token_file: PathBuf,
         endpoint: Option<Uri>,
         region: &str,
-        dialer: &Dialer,
+        factory: &ServerFactory,
     ) -> Result<Self, String> {
         let sts = match endpoint {
-            Some(endpoint) => dialer.server(&endpoint)?,
+            Some(endpoint) => factory.server(&endpoint)?,
             None => {
                 let country = if region.starts_with("cn-") { ".cn" } else { "" };
                 let url = format!("https://sts.{region}.amazonaws.com{country}").parse();
                 let url = url.map_err(|_| format!("the region {region:?} has no STS endpoint"))?;
                 // The origin's own authority did not issue Amazon's certificate.
-                Dialer { ca_file: None, ..*dialer }.server(&url)?
+                ServerFactory { ca_file: None, ..*factory }.server(&url)?
             }
         };
-        let session = (dialer.machine.variable)("AWS_ROLE_SESSION_NAME");
+        let session = (factory.environment.variable)("AWS_ROLE_SESSION_NAME");
         let session = session.unwrap_or_else(|| "tenure".into());
         Ok(Self::WebIdentity { role_arn, session, token_file, sts })
     }
@@ -116,7 +116,7 @@ impl Source {
     }
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for CredentialsProvider {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Environment(_) => f.write_str("the environment"),
@@ -176,7 +176,7 @@ fn from_profile(text: &str, profile: &str) -> Result<Credentials, String> {
 }
 
 async fn assume_role(
-    sts: &Server,
+    sts: &OriginServer,
     role_arn: &str,
     session: &str,
     token: &str,
@@ -194,7 +194,7 @@ async fn assume_role(
 }
 
 /// Speaks only the second version of the protocol, whose session token a forged GET cannot get.
-async fn instance_role(service: &Server) -> Result<Credentials, String> {
+async fn instance_role(service: &OriginServer) -> Result<Credentials, String> {
     let base = service.url.path().trim_end_matches('/');
     let request = Request::put(format!("{base}/latest/api/token"))
         .header("x-aws-ec2-metadata-token-ttl-seconds", "60");
@@ -224,14 +224,18 @@ fn temporary<'a>(
 }
 
 /// One request on a connection of its own: these calls are an hour apart.
-async fn call(server: &Server, request: request::Builder, body: String) -> Result<String, String> {
+async fn call(
+    server: &OriginServer,
+    request: request::Builder,
+    body: String,
+) -> Result<String, String> {
     let mut request = request.header(HOST, &server.host);
     if request.method_ref().is_some_and(|method| !method.is_safe()) {
         request = request.header(http::header::CONTENT_LENGTH, body.len());
     }
     let request = request.body(Upload::Whole(body.into())).map_err(|error| error.to_string())?;
     let failed = |error| format!("{}: {error}", server.url);
-    let mut connection = server.connect().await.map_err(|unreachable| unreachable.detail)?;
+    let mut connection = server.connect().await.map_err(|failure| failure.detail)?;
     let response = connection.exchange(request, CALL_TIMEOUT).await.map_err(failed)?;
     let (head, mut body) = response.into_parts();
     let mut answer = Vec::new();

@@ -14,26 +14,26 @@ use tokio::time::{Instant, timeout};
 /// The system's resolver hides a record's own lifetime. Object stores publish 5 to 60 seconds.
 pub const ANSWER_LIFETIME: Duration = Duration::from_secs(10);
 /// A name whose addresses fail is looked up again sooner, but not for every request.
-const SUSPECT_LIFETIME: Duration = Duration::from_secs(1);
+const FAILED_ANSWER_LIFETIME: Duration = Duration::from_secs(1);
 /// With an older answer at hand, a resolver this slow is not waited for.
-const PATIENCE: Duration = Duration::from_millis(500);
+const SLOW_LOOKUP: Duration = Duration::from_millis(500);
 
-pub type Resolver = Arc<dyn Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync>;
+pub type DnsResolver = Arc<dyn Fn(&str, u16) -> io::Result<Vec<SocketAddr>> + Send + Sync>;
 
-pub fn system() -> Resolver {
+pub fn system() -> DnsResolver {
     Arc::new(|host, port| Ok((host, port).to_socket_addrs()?.collect()))
 }
 
-pub struct Name {
+pub struct HostAddresses {
     host: String,
     port: u16,
     /// `None` when the host is itself an address.
-    resolver: Option<Resolver>,
-    known: watch::Sender<Known>,
+    resolver: Option<DnsResolver>,
+    known: watch::Sender<LookupState>,
 }
 
 #[derive(Default)]
-struct Known {
+struct LookupState {
     /// The last good answer, with the address that last worked first.
     addresses: Vec<SocketAddr>,
     failure: Option<String>,
@@ -42,15 +42,16 @@ struct Known {
     pending: bool,
 }
 
-impl Name {
-    pub fn new(host: &str, port: u16, resolver: &Resolver) -> Self {
+impl HostAddresses {
+    pub fn new(host: &str, port: u16, resolver: &DnsResolver) -> Self {
         let literal = host.parse::<IpAddr>().ok().map(|ip| SocketAddr::new(ip, port));
-        let known = Known { addresses: literal.into_iter().collect(), ..Known::default() };
+        let known =
+            LookupState { addresses: literal.into_iter().collect(), ..LookupState::default() };
         let resolver = literal.is_none().then(|| resolver.clone());
         Self { host: host.to_owned(), port, resolver, known: watch::Sender::new(known) }
     }
 
-    pub fn can_move(&self) -> bool {
+    pub fn has_dns_name(&self) -> bool {
         self.resolver.is_some()
     }
 
@@ -58,12 +59,16 @@ impl Name {
     pub async fn addresses(&self) -> Result<Vec<SocketAddr>, String> {
         self.look_up_if_due();
         let mut changes = self.known.subscribe();
-        let patience = {
+        let max_wait = {
             let known = changes.borrow();
             let spent = known.asked.map_or(Duration::ZERO, |asked| asked.elapsed());
-            if known.addresses.is_empty() { Duration::MAX } else { PATIENCE.saturating_sub(spent) }
+            if known.addresses.is_empty() {
+                Duration::MAX
+            } else {
+                SLOW_LOOKUP.saturating_sub(spent)
+            }
         };
-        drop(timeout(patience, changes.wait_for(|known| !known.pending)).await);
+        drop(timeout(max_wait, changes.wait_for(|known| !known.pending)).await);
         let known = self.known.borrow();
         if known.addresses.is_empty() {
             return Err(known.failure.clone().unwrap_or_default());
@@ -77,9 +82,9 @@ impl Name {
     }
 
     /// No address worked: the server may have moved.
-    pub fn suspect(&self) {
+    pub fn expire_early(&self) {
         self.known.send_modify(|known| {
-            known.good_until = known.asked.map(|asked| asked + SUSPECT_LIFETIME);
+            known.good_until = known.asked.map(|asked| asked + FAILED_ANSWER_LIFETIME);
         });
     }
 
@@ -108,10 +113,10 @@ impl Name {
     }
 }
 
-impl Known {
+impl LookupState {
     fn learn(&mut self, answer: io::Result<Vec<SocketAddr>>, asked: Instant) {
         self.pending = false;
-        self.good_until = Some(asked + SUSPECT_LIFETIME);
+        self.good_until = Some(asked + FAILED_ANSWER_LIFETIME);
         match answer {
             Ok(addresses) if addresses.is_empty() => self.failure = Some("no address".into()),
             Ok(mut addresses) => {

@@ -13,19 +13,19 @@ use tempfile::NamedTempFile;
 
 use super::mock::*;
 use crate::origin::OriginError;
-use crate::origin::names::ANSWER_LIFETIME;
+use crate::origin::dns::ANSWER_LIFETIME;
 use crate::origin::pool::{IDLE_LIFETIME, LIFETIME};
-use crate::origin::server::PENALTY;
+use crate::origin::server::REST;
 
-fn closing(body: &'static str) -> Mock {
-    Mock::start(move |_| reply("200 OK\r\nConnection: close", body))
+fn closing(body: &'static str) -> MockOrigin {
+    MockOrigin::start(move |_| reply("200 OK\r\nConnection: close", body))
 }
 
 #[test]
 fn equivalent_servers_take_turns() {
     scenario(async {
         let mocks = [closing("a"), closing("b")];
-        let rig = Setup::new(&mocks.each_ref().map(Mock::url)).start();
+        let rig = ClientSetup::new(&mocks.each_ref().map(MockOrigin::url)).start();
         for expected in ["a", "b", "a", "b"] {
             assert_eq!(rig.get().await.unwrap(), expected);
         }
@@ -36,15 +36,15 @@ fn equivalent_servers_take_turns() {
 #[test]
 fn a_server_that_refuses_is_passed_over_until_its_penalty_ends() {
     scenario(async {
-        let (down, up) = (reserve(), Mock::start(|seen| ok(&seen.body)));
-        let rig = Setup::new(&[url_of(&down), up.url()]).start();
+        let (down, up) = (reserve(), MockOrigin::start(|seen| ok(&seen.body)));
+        let rig = ClientSetup::new(&[url_of(&down), up.url()]).start();
         let (upload, _client) = incoming("POST / HTTP/1.1\r\nContent-Length: 2\r\n\r\nab").await;
         assert_eq!(rig.send(upload).await.unwrap().body(), "ab");
 
-        let back = Mock::on(down.listen(8).unwrap(), None, |_| ok("back"));
+        let back = MockOrigin::on(down.listen(8).unwrap(), None, |_| ok("back"));
         join_all([rig.get(), rig.get()]).await;
         assert!(back.seen().is_empty());
-        skip(PENALTY).await;
+        skip(REST).await;
         join_all([rig.get(), rig.get()]).await;
         assert_eq!(back.seen().len(), 1);
     });
@@ -54,11 +54,11 @@ fn a_server_that_refuses_is_passed_over_until_its_penalty_ends() {
 fn when_every_server_has_failed_each_is_still_tried() {
     scenario(async {
         let (first, second) = (reserve(), reserve());
-        let rig = Setup::new(&[url_of(&first), url_of(&second)]).start();
+        let rig = ClientSetup::new(&[url_of(&first), url_of(&second)]).start();
         let error = rig.get().await.unwrap_err();
         assert_eq!(error.to_string(), "could not connect to the origin: connection refused");
         assert_eq!(error.status(), 502);
-        Mock::on(second.listen(8).unwrap(), None, |_| ok("back"));
+        MockOrigin::on(second.listen(8).unwrap(), None, |_| ok("back"));
         assert_eq!(rig.get().await.unwrap(), "back");
     });
 }
@@ -67,8 +67,9 @@ fn when_every_server_has_failed_each_is_still_tried() {
 fn a_request_that_reached_one_server_goes_to_another_only_if_it_is_safe() {
     scenario(async {
         for (line, expected) in [("GET /", 1), ("DELETE /", 0)] {
-            let (broken, sound) = (Mock::start(|_| Reply::Close(String::new())), closing(""));
-            let answer = Setup::new(&[broken.url(), sound.url()]).start().ask(line).await;
+            let (broken, sound) =
+                (MockOrigin::start(|_| MockReply::Close(String::new())), closing(""));
+            let answer = ClientSetup::new(&[broken.url(), sound.url()]).start().ask(line).await;
             assert_eq!((sound.seen().len(), usize::from(answer.is_ok())), (expected, expected));
         }
     });
@@ -76,13 +77,13 @@ fn a_request_that_reached_one_server_goes_to_another_only_if_it_is_safe() {
 
 /// The answer that the test's resolver gives, and how often it was asked.
 #[derive(Clone, Default)]
-struct Zone(Arc<Mutex<(Vec<SocketAddr>, usize)>>);
+struct FakeDns(Arc<Mutex<(Vec<SocketAddr>, usize)>>);
 
-impl Zone {
-    fn setup(&self, url: &str) -> Setup {
-        let (mut setup, zone) = (Setup::new(&[url.into()]), self.clone());
+impl FakeDns {
+    fn setup(&self, url: &str) -> ClientSetup {
+        let (mut setup, dns) = (ClientSetup::new(&[url.into()]), self.clone());
         setup.resolver = Arc::new(move |_, _| {
-            let (addresses, asked) = &mut *zone.0.lock();
+            let (addresses, asked) = &mut *dns.0.lock();
             *asked += 1;
             if addresses.is_empty() { Err(io::Error::other("down")) } else { Ok(addresses.clone()) }
         });
@@ -97,36 +98,36 @@ impl Zone {
 #[test]
 fn a_name_is_looked_up_again_and_its_last_answer_outlives_the_resolver() {
     scenario(async {
-        let (zone, old, new) = (Zone::default(), closing("old"), closing("new"));
-        let rig = zone.setup("http://images.test:80").start();
+        let (dns, old, new) = (FakeDns::default(), closing("old"), closing("new"));
+        let rig = dns.setup("http://images.test:80").start();
         assert_eq!(rig.get().await, Err(OriginError::Name));
 
-        zone.publish(&[old.address]);
+        dns.publish(&[old.address]);
         skip(ANSWER_LIFETIME).await;
         assert!(join_all((0..8).map(|_| rig.get())).await.iter().all(Result::is_ok));
-        assert_eq!(zone.0.lock().1, 2, "a crowd shares one look-up");
+        assert_eq!(dns.0.lock().1, 2, "a crowd shares one look-up");
         assert_eq!(old.seen()[0].header("host"), Some("images.test"));
 
-        zone.publish(&[new.address]);
+        dns.publish(&[new.address]);
         assert_eq!(rig.get().await.unwrap(), "old");
         skip(ANSWER_LIFETIME).await;
         assert_eq!(rig.get().await.unwrap(), "new");
 
-        zone.publish(&[]);
+        dns.publish(&[]);
         skip(ANSWER_LIFETIME).await;
         assert_eq!(rig.get().await.unwrap(), "new");
-        assert_eq!(zone.0.lock().1, 4);
+        assert_eq!(dns.0.lock().1, 4);
     });
 }
 
 #[test]
 fn a_name_whose_addresses_refuse_is_looked_up_early() {
     scenario(async {
-        let (zone, dead) = (Zone::default(), reserve());
-        let rig = zone.setup("http://images.test").start();
-        zone.publish(&[dead.local_addr().unwrap()]);
+        let (dns, dead) = (FakeDns::default(), reserve());
+        let rig = dns.setup("http://images.test").start();
+        dns.publish(&[dead.local_addr().unwrap()]);
         rig.get().await.unwrap_err();
-        zone.publish(&[dead.local_addr().unwrap(), closing("moved").address]);
+        dns.publish(&[dead.local_addr().unwrap(), closing("moved").address]);
         skip(Duration::from_secs(1)).await;
         assert_eq!(rig.get().await.unwrap(), "moved");
     });
@@ -135,11 +136,11 @@ fn a_name_whose_addresses_refuse_is_looked_up_early() {
 #[test]
 fn a_busy_connection_follows_its_name_in_the_end() {
     scenario(async {
-        let zone = Zone::default();
-        let rig = zone.setup("http://images.test").start();
-        zone.publish(&[Mock::start(|_| ok("old")).address]);
+        let dns = FakeDns::default();
+        let rig = dns.setup("http://images.test").start();
+        dns.publish(&[MockOrigin::start(|_| ok("old")).address]);
         rig.get().await.unwrap();
-        zone.publish(&[closing("new").address]);
+        dns.publish(&[closing("new").address]);
         let step = IDLE_LIFETIME / 3;
         for _ in 0..LIFETIME.as_secs() / step.as_secs() {
             skip(step).await;
@@ -154,7 +155,7 @@ fn a_resolver_that_hangs_blocks_no_worker() {
     scenario(async {
         let (_release, held) = std::sync::mpsc::channel::<()>();
         let held = Mutex::new(held);
-        let mut setup = Setup::new(&["http://images.test".into()]);
+        let mut setup = ClientSetup::new(&["http://images.test".into()]);
         setup.resolver =
             Arc::new(move |_, _| Err(io::Error::other(held.lock().recv().unwrap_err())));
         setup.origin.connect_timeout = BRIEF;
@@ -163,7 +164,7 @@ fn a_resolver_that_hangs_blocks_no_worker() {
 }
 
 /// An origin whose self-signed certificate names `host`, and a file that trusts it.
-fn secure(host: &str, last_year: i32, reply: fn() -> Reply) -> (Mock, NamedTempFile) {
+fn secure(host: &str, last_year: i32, reply: fn() -> MockReply) -> (MockOrigin, NamedTempFile) {
     let key = KeyPair::generate().unwrap();
     let mut params = CertificateParams::new([host.to_owned()]).unwrap();
     params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
@@ -175,13 +176,13 @@ fn secure(host: &str, last_year: i32, reply: fn() -> Reply) -> (Mock, NamedTempF
     let config = rustls::ServerConfig::builder().with_no_client_auth();
     let config = config.with_single_cert(vec![certificate.der().clone()], key).unwrap();
     let tls = Some(Arc::new(config).into());
-    (Mock::on(reserve().listen(8).unwrap(), tls, move |_| reply()), ca_file)
+    (MockOrigin::on(reserve().listen(8).unwrap(), tls, move |_| reply()), ca_file)
 }
 
-fn trusting(ca_file: &NamedTempFile, address: SocketAddr) -> Setup {
-    let zone = Zone::default();
-    zone.publish(&[address]);
-    let mut setup = zone.setup("https://images.test");
+fn trusting(ca_file: &NamedTempFile, address: SocketAddr) -> ClientSetup {
+    let dns = FakeDns::default();
+    dns.publish(&[address]);
+    let mut setup = dns.setup("https://images.test");
     setup.origin.ca_file = Some(ca_file.path().into());
     setup
 }
@@ -216,7 +217,7 @@ fn a_bad_certificate_is_refused_with_its_reason() {
 #[test]
 fn an_unframed_body_that_tls_did_not_end_is_cut() {
     scenario(async {
-        let unframed = || Reply::Close("HTTP/1.1 200 OK\r\n\r\nperhaps half".into());
+        let unframed = || MockReply::Close("HTTP/1.1 200 OK\r\n\r\nperhaps half".into());
         let (mock, ca_file) = secure("images.test", 3000, unframed);
         assert_eq!(trusting(&ca_file, mock.address).start().get().await, Err(OriginError::Cut));
     });
@@ -227,7 +228,7 @@ fn the_connect_timeout_covers_the_handshake() {
     scenario(async {
         let (_, ca_file) = secure("images.test", 3000, || ok(""));
         let mute = reserve().listen(8).unwrap();
-        let mut setup = Setup::new(&[format!("https://{}", mute.local_addr().unwrap())]);
+        let mut setup = ClientSetup::new(&[format!("https://{}", mute.local_addr().unwrap())]);
         (setup.origin.ca_file, setup.origin.connect_timeout) = (Some(ca_file.path().into()), BRIEF);
         assert_eq!(setup.start().get().await, Err(OriginError::ConnectTimeout));
     });
