@@ -1,100 +1,100 @@
-//! A worker's way to its origins: which server, which connection, and when to try again.
-//!
-//! A request that reached no server can always go to the next. One that may have reached a server
-//! is repeated only if its method is safe and it has no body.
+//! A worker's client for its origins.
 
-use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use bytes::Bytes;
+use http::Method;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body::Body;
-use hyper::body::Incoming;
-use smallvec::{SmallVec, smallvec};
+use http_body_util::BodyExt;
 use tokio::task::JoinHandle;
-use tokio::time::Instant;
 
-use super::connection::OriginConnection;
-use super::pool::{ConnectionPool, IDLE_LIFETIME};
-use super::s3::{self, RequestSigner};
-use super::upload::Upload;
-use super::{OriginBody, OriginError, SharedOrigin};
+use super::attempt::{OriginResult, OutgoingRequest};
+use super::balancer::Balancer;
+use super::error::OriginError;
+use super::redirect::RedirectFollower;
+use super::s3;
+use super::shared::SharedOrigin;
+use super::slow_clients::SlowClientMonitor;
+use super::upload::{ClientBody, Upload};
 
-/// A request that cannot be repeated takes only a connection that no server would yet be closing.
-const SURELY_OPEN: Duration = Duration::from_millis(900);
 /// Bounds how long a connection that the server closed keeps its descriptor.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
-/// hyper parses the response into the request's map, so room for a usual one saves growing it.
-const USUAL_HEADERS: usize = 12;
 
-pub(super) type OriginResult = Result<Response<OriginBody>, OriginError>;
-
+/// An origin is named by its position in the configuration.
 #[derive(Clone)]
 pub struct Client(Rc<WorkerOrigins>);
 
 struct WorkerOrigins {
-    links: Vec<OriginClient>,
+    origins: Rc<[OriginClient]>,
+    slow_clients: Rc<SlowClientMonitor>,
+    upload_timeout: Duration,
     sweeper: JoinHandle<()>,
 }
 
 /// This worker's side of one origin.
-pub(super) struct OriginClient {
-    pub origin: Arc<SharedOrigin>,
-    pools: Vec<Rc<ConnectionPool>>,
-    turn: Cell<usize>,
-}
-
-/// A request on its way, through however many attempts.
-pub(super) struct OutgoingRequest<'a> {
-    pub request: &'a Parts,
-    /// Taken by the first attempt that gets a connection.
-    upload: Option<Upload>,
-    pub repeatable: bool,
-    attempted: bool,
+struct OriginClient {
+    shared: Arc<SharedOrigin>,
+    balancer: Balancer,
+    redirects: Option<RedirectFollower>,
 }
 
 impl Client {
-    pub(super) fn new(origins: &[Arc<SharedOrigin>]) -> Self {
-        let link = |origin: &Arc<SharedOrigin>| OriginClient {
-            origin: origin.clone(),
-            pools: ConnectionPool::for_each_server(origin),
-            turn: Cell::new(0),
-        };
-        let links: Vec<_> = origins.iter().map(link).collect();
-        let pools: Vec<_> = links.iter().flat_map(|link| link.pools.clone()).collect();
+    pub(super) fn new(origins: &[Arc<SharedOrigin>], upload_timeout: Duration) -> Self {
+        let origins: Rc<[_]> = origins.iter().map(OriginClient::new).collect();
+        let swept = origins.clone();
         let sweeper = tokio::task::spawn_local(async move {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
-                pools.iter().for_each(|pool| pool.sweep());
+                swept.iter().for_each(OriginClient::close_idle_connections);
             }
         });
-        Self(Rc::new(WorkerOrigins { links, sweeper }))
+        let slow_clients = Rc::default();
+        Self(Rc::new(WorkerOrigins { origins, slow_clients, upload_timeout, sweeper }))
     }
 
-    /// Sends a request without a body to the origin at that position in the configuration.
+    /// Sends a request without a body.
     pub async fn fetch(&self, origin: usize, request: &Parts) -> OriginResult {
-        self.run(origin, request, None).await
+        self.run(&self.0.origins[origin], request, None).await
     }
 
     /// Sends a request while its body arrives.
-    pub async fn send(&self, origin: usize, request: Parts, body: Incoming) -> OriginResult {
-        let timeout = self.0.links[origin].origin.upload_timeout;
-        let upload = (!body.is_end_stream()).then(|| Upload::streamed(body, timeout));
-        self.run(origin, &request, upload).await
+    pub async fn send(
+        &self,
+        origin: usize,
+        mut request: Parts,
+        body: impl Body<Data = Bytes> + 'static,
+    ) -> OriginResult {
+        let origin = &self.0.origins[origin];
+        let mut body: ClientBody = Box::pin(body.map_err(|_| OriginError::UploadFailed));
+        if origin.shared.bucket.is_some() && !request.method.is_safe() {
+            body = s3::prepare_upload(&mut request, body)?;
+        }
+        self.run(origin, &request, Some(body).filter(|body| !body.is_end_stream())).await
     }
 
-    async fn run(&self, origin: usize, request: &Parts, upload: Option<Upload>) -> OriginResult {
-        let link = &self.0.links[origin];
-        let repeatable = upload.is_none() && request.method.is_safe();
-        let mut outgoing = OutgoingRequest { request, upload, repeatable, attempted: false };
-        match &link.origin.signer {
-            None => link.deliver(&mut outgoing, None).await,
-            // Boxed, like connecting, so that the rare paths do not enlarge every fill's task.
-            Some(signer) => Box::pin(s3::deliver(signer, link, &mut outgoing)).await,
-        }
+    /// Takes one retry from the origin's budget, for a caller that wants to repeat a failed read.
+    pub fn may_retry(&self, origin: usize) -> bool {
+        self.0.origins[origin].shared.set.may_retry()
+    }
+
+    /// One permit covers all attempts but a hedge, since they follow one another.
+    async fn run(
+        &self,
+        origin: &OriginClient,
+        head: &Parts,
+        body: Option<ClientBody>,
+    ) -> OriginResult {
+        let set = &origin.shared.set;
+        let permit = self.0.slow_clients.watch(set.limiter.acquire().await?);
+        set.budget.count_request();
+        let upload = body.map(|body| Upload::streamed(body, self.0.upload_timeout, &permit));
+        let request = OutgoingRequest::new(head, upload);
+        let mut response = origin.send(&request).await?;
+        response.body_mut().hold(permit);
+        Ok(response)
     }
 }
 
@@ -105,116 +105,32 @@ impl Drop for WorkerOrigins {
 }
 
 impl OriginClient {
-    /// Tries each server at most once, but for a retry after a dead idle connection.
-    pub async fn deliver(
-        &self,
-        outgoing: &mut OutgoingRequest<'_>,
-        signer: Option<&RequestSigner<'_>>,
-    ) -> OriginResult {
-        let metrics = &self.origin.metrics;
-        let (mut last, mut sent) = (OriginError::Closed, false);
-        for pool in self.in_order() {
-            let mut idle = pool.take(if outgoing.repeatable { IDLE_LIFETIME } else { SURELY_OPEN });
-            last = loop {
-                if std::mem::replace(&mut outgoing.attempted, true) {
-                    metrics.retries.inc();
-                }
-                let may_retry = outgoing.repeatable && idle.is_some();
-                let connection = match idle.take() {
-                    Some(connection) => connection,
-                    None => match Box::pin(pool.server().connect()).await {
-                        Ok(connection) => {
-                            metrics.connections.inc();
-                            connection
-                        }
-                        Err(failure) => {
-                            metrics.failure(&failure.error, failure.detail);
-                            break failure.error;
-                        }
-                    },
-                };
-                let error = match self.attempt(pool, connection, outgoing, signer).await {
-                    // Some servers announce the closing of an idle connection with a 408.
-                    Ok(response)
-                        if may_retry && response.status() == StatusCode::REQUEST_TIMEOUT =>
-                    {
-                        continue;
-                    }
-                    Err(OriginError::Closed) if may_retry => continue,
-                    Ok(response) => return Ok(response),
-                    Err(error) if error.is_client_fault() => return Err(error),
-                    Err(error) => error,
-                };
-                metrics.failure(&error, &pool.server().url);
-                sent = true;
-                break error;
-            };
-            pool.server().rest();
-            if sent && !outgoing.repeatable {
-                break;
-            }
-        }
-        Err(last)
+    fn new(shared: &Arc<SharedOrigin>) -> Self {
+        let redirects = shared.redirects.clone().map(RedirectFollower::new);
+        Self { shared: shared.clone(), balancer: Balancer::new(shared.set.clone()), redirects }
     }
 
-    async fn attempt(
-        &self,
-        pool: &Rc<ConnectionPool>,
-        mut connection: OriginConnection,
-        outgoing: &mut OutgoingRequest<'_>,
-        signer: Option<&RequestSigner<'_>>,
-    ) -> OriginResult {
-        let started = Instant::now();
-        let exchange = {
-            let mut request = outgoing.build_for(&pool.server().host);
-            if let Some(signer) = signer {
-                signer.sign(&mut request)?;
-            }
-            connection.exchange(request, self.origin.read_timeout)
-        };
-        self.origin.metrics.requests.inc();
-        let response = exchange.await?;
-        self.origin.metrics.latency.observe(started.elapsed());
-        Ok(response.map(|incoming| OriginBody::new(incoming, connection, pool.clone())))
-    }
-
-    /// The servers in rotation. Those that lately failed come last, but are still tried.
-    fn in_order(&self) -> SmallVec<[&Rc<ConnectionPool>; 4]> {
-        if let [only] = &self.pools[..] {
-            return smallvec![only];
-        }
-        let (resting, mut pools): (SmallVec<[_; 4]>, SmallVec<[_; 4]>) =
-            self.pools.iter().partition(|pool| pool.server().is_resting());
-        let turn = self.turn.replace(self.turn.get().wrapping_add(1));
-        let first = turn.checked_rem(pools.len()).unwrap_or(0);
-        pools.rotate_left(first);
-        pools.extend(resting);
-        pools
-    }
-}
-
-impl OutgoingRequest<'_> {
-    fn build_for(&mut self, host: &HeaderValue) -> Request<Upload> {
-        let Parts { method, uri, headers: given, .. } = self.request;
-        let upload = self.upload.take().unwrap_or(Upload::NONE);
-        let mut headers = HeaderMap::with_capacity(USUAL_HEADERS);
-        headers.insert(HOST, given.get(HOST).unwrap_or(host).clone());
-        for (name, value) in given {
-            if ![HOST, CONTENT_LENGTH, TRANSFER_ENCODING].contains(name) {
-                headers.append(name, value.clone());
+    /// Redirects and signing are boxed, so that they do not enlarge the task of every miss.
+    async fn send(&self, request: &OutgoingRequest<'_>) -> OriginResult {
+        let is_read = matches!(request.head.method, Method::GET | Method::HEAD);
+        match self.redirects.as_ref().filter(|_| is_read && request.is_repeatable) {
+            None => self.ask_origin(request).await,
+            Some(redirects) => {
+                let ask_origin = async || self.ask_origin(request).await;
+                Box::pin(redirects.send(&self.balancer, request.head, ask_origin)).await
             }
         }
-        // The framing comes from the body itself, so that no header can contradict it.
-        let takes_body = [Method::POST, Method::PUT, Method::PATCH].contains(method);
-        match upload.size_hint().exact() {
-            Some(0) if !takes_body => None,
-            Some(length) => headers.insert(CONTENT_LENGTH, length.into()),
-            None => headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked")),
-        };
-        let mut request = Request::new(upload);
-        *request.method_mut() = method.clone();
-        *request.uri_mut() = uri.clone();
-        *request.headers_mut() = headers;
-        request
+    }
+
+    async fn ask_origin(&self, request: &OutgoingRequest<'_>) -> OriginResult {
+        match &self.shared.bucket {
+            None => self.balancer.send(request, None).await,
+            Some(bucket) => Box::pin(bucket.send(&self.balancer, request)).await,
+        }
+    }
+
+    fn close_idle_connections(&self) {
+        self.balancer.pools.iter().for_each(|pool| pool.sweep());
+        self.redirects.iter().for_each(RedirectFollower::close_idle_connections);
     }
 }

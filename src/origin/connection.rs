@@ -23,7 +23,7 @@ use hyper_util::rt::TokioIo;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::OriginError;
+use super::error::OriginError;
 use super::framing::{self, ResponseHeadScanner};
 use super::transport::{OriginStream, OriginTransport};
 use super::upload::{Upload, UploadProgress};
@@ -48,15 +48,18 @@ impl OriginConnection {
     pub async fn new(stream: OriginStream) -> hyper::Result<Self> {
         let scanner = Rc::<RefCell<ResponseHeadScanner>>::default();
         let transport = TokioIo::new(OriginTransport { stream, scanner: scanner.clone() });
-        let (sender, driver) =
-            http1::Builder::new().max_buf_size(READ_BUFFER).handshake(transport).await?;
+        let (sender, driver) = http1::Builder::new()
+            .max_buf_size(READ_BUFFER)
+            // RFC 9112 §5.1 has a proxy remove the space, not refuse the response.
+            .allow_spaces_after_header_name_in_responses(true)
+            .handshake(transport)
+            .await?;
         let opened = Instant::now();
         let (driver, timer) = (Some(Box::new(driver)), Box::pin(sleep_until(opened)));
         Ok(Self { sender, driver, scanner, upload: None, timer, timing: false, opened })
     }
 
-    /// Whether it can take a request, as far as the runtime has heard: this makes no system call
-    /// on a quiet socket.
+    /// Whether it can take a request. On a quiet socket this makes no system call.
     pub fn is_usable(&mut self) -> bool {
         let look = poll_fn(|cx| {
             self.drive(cx);
@@ -167,19 +170,19 @@ impl OriginConnection {
 
     fn explain(&self, error: &hyper::Error) -> OriginError {
         match self.upload_error() {
-            Some(fault) => fault,
+            Some(error) => error,
             None if error.is_parse() => OriginError::Malformed(error.to_string().into()),
             None => OriginError::Closed,
         }
     }
 
     fn upload_error(&self) -> Option<OriginError> {
-        self.upload.as_ref()?.failed.get().then_some(OriginError::UploadFailed)
+        self.upload.as_ref()?.error.get().cloned()
     }
 }
 
-/// Polls once without asking to be woken. The task's budget is lifted meanwhile: a spent one
-/// would hide a ready value, and its reminder would go to nobody.
+/// Polls once without asking to be woken. Tokio's cooperative budget is lifted meanwhile,
+/// because a spent one would hide a ready value and then wake nobody.
 fn peek<F: Future>(future: F) -> Poll<F::Output> {
     pin!(unconstrained(future)).poll(&mut Context::from_waker(Waker::noop()))
 }

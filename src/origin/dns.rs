@@ -55,7 +55,7 @@ impl HostAddresses {
         self.resolver.is_some()
     }
 
-    /// At least one address, or the resolver's complaint.
+    /// At least one address, or the resolver's error.
     pub async fn addresses(&self) -> Result<Vec<SocketAddr>, String> {
         self.look_up_if_due();
         let mut changes = self.known.subscribe();
@@ -81,7 +81,7 @@ impl HostAddresses {
         self.known.send_modify(|known| known.addresses.sort_by_key(|other| *other != address));
     }
 
-    /// No address worked: the server may have moved.
+    /// Brings the next look-up forward, because no address worked and the server may have moved.
     pub fn expire_early(&self) {
         self.known.send_modify(|known| {
             known.good_until = known.asked.map(|asked| asked + FAILED_ANSWER_LIFETIME);

@@ -7,9 +7,9 @@
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderValue, Response, StatusCode};
 
-use super::OriginError;
+use super::error::OriginError;
 
-const LENGTH_FIELD: &[u8] = b"content-length:";
+const LENGTH_FIELD: &[u8] = b"content-length";
 /// Where the first digit of the status stands in `HTTP/1.1 200`.
 const STATUS_AT: usize = 9;
 /// The registered transfer codings that change a body. We offer none, and cannot undo them.
@@ -19,8 +19,8 @@ const COMPRESSIONS: [&str; 5] = ["gzip", "x-gzip", "deflate", "compress", "x-com
 #[derive(Default)]
 pub struct ResponseHeadScanner {
     section: HeadSection,
-    /// The beginning of the current line.
-    line: [u8; LENGTH_FIELD.len()],
+    /// The beginning of the current line: enough for the field's name and the byte that ends it.
+    line: [u8; LENGTH_FIELD.len() + 1],
     kept: usize,
     has_length: bool,
 }
@@ -57,12 +57,14 @@ impl ResponseHeadScanner {
             (HeadSection::StatusLine, false) => self.section = HeadSection::Fields,
             (HeadSection::InterimFields, true) => self.section = HeadSection::StatusLine,
             (HeadSection::Fields, true) => self.section = HeadSection::Body,
-            (HeadSection::Fields, false) => {
-                self.has_length |= line.eq_ignore_ascii_case(LENGTH_FIELD)
-            }
+            (HeadSection::Fields, false) => self.has_length |= is_length_field(line),
             _ => {}
         }
     }
+}
+
+fn is_length_field(line: &[u8]) -> bool {
+    matches!(line, [name @ .., b':' | b' ' | b'\t'] if name.eq_ignore_ascii_case(LENGTH_FIELD))
 }
 
 /// Leaves at most one Content-Length, holding one number.
@@ -115,6 +117,8 @@ mod tests {
         for (raw, expected) in [
             ("HTTP/1.1 200 OK\r\nA: b\r\nCONTENT-Length: 1\r\n\r\nx", true),
             ("\r\nHTTP/1.1 103 Hints\nLink: a\n\nHTTP/1.1 200 OK\ncontent-length:1\n\nx", true),
+            ("HTTP/1.1 200 OK\r\nContent-Length \t: 1\r\n\r\nx", true),
+            ("HTTP/1.1 200 OK\r\nContent-Length-Hint: 1\r\n\r\nx", false),
             ("HTTP/1.1 100 Go\r\nContent-Length: 0\r\n\r\nHTTP/1.1 200 OK\r\n\r\n", false),
             ("HTTP/1.1 200 OK\r\nX-Content-Length: 1\r\n\r\nContent-Length: 1\r\n", false),
         ] {

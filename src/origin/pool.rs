@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::SharedOrigin;
 use super::connection::OriginConnection;
+use super::error::OriginError;
 use super::server::OriginServer;
 
 /// Covers a burst of misses, and bounds the read buffers that idle connections keep to 8 MiB.
@@ -20,20 +20,24 @@ pub const IDLE_LIFETIME: Duration = Duration::from_secs(15);
 pub const LIFETIME: Duration = Duration::from_secs(60);
 
 pub struct ConnectionPool {
-    pub origin: Arc<SharedOrigin>,
-    server: usize,
+    pub server: Arc<OriginServer>,
     /// With the time each became idle, the oldest first.
     idle: RefCell<VecDeque<(OriginConnection, Instant)>>,
 }
 
 impl ConnectionPool {
-    pub fn for_each_server(origin: &Arc<SharedOrigin>) -> Vec<Rc<Self>> {
-        let pool = |server| Self { origin: origin.clone(), server, idle: RefCell::default() };
-        (0..origin.servers.len()).map(pool).map(Rc::new).collect()
+    pub fn new(server: Arc<OriginServer>) -> Rc<Self> {
+        Rc::new(Self { server, idle: RefCell::default() })
     }
 
-    pub fn server(&self) -> &OriginServer {
-        &self.origin.servers[self.server]
+    /// Opens a new connection. A server that accepts none starts a rest.
+    pub async fn connect(&self) -> Result<OriginConnection, OriginError> {
+        let connection = self.server.connect().await.map_err(|failure| {
+            self.server.record_failure(&failure.error, failure.detail);
+            failure.error
+        })?;
+        self.server.metrics.connections.inc();
+        Ok(connection)
     }
 
     /// The connection used last, so that those a burst left over can expire.
@@ -51,11 +55,11 @@ impl ConnectionPool {
     /// Takes back a connection whose response has been read to its end.
     pub fn put(&self, mut connection: OriginConnection) {
         if connection.is_uploading() {
-            tokio::task::spawn_local(connection.finish_upload(self.origin.read_timeout));
+            tokio::task::spawn_local(connection.finish_upload(self.server.read_timeout));
             return;
         }
         let now = Instant::now();
-        let is_old = self.server().has_dns_name() && now - connection.opened >= LIFETIME;
+        let is_old = self.server.has_dns_name() && now - connection.opened >= LIFETIME;
         if is_old || !(connection.is_idle() || connection.is_usable()) {
             return;
         }

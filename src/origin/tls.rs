@@ -1,21 +1,20 @@
 //! Which certificates an HTTPS origin may present.
 
-use std::cell::OnceCell;
 use std::io;
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{CertificateError, ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 
-use super::OriginError;
+use super::error::OriginError;
 use crate::config;
 
 /// Loaded on first use: that takes tens of milliseconds, and a bare container has none.
 #[derive(Default)]
-pub struct SystemRoots(OnceCell<Arc<RootCertStore>>);
+pub struct SystemRoots(OnceLock<Arc<RootCertStore>>);
 
 impl SystemRoots {
     fn get(&self) -> Result<Arc<RootCertStore>, String> {
@@ -32,11 +31,47 @@ impl SystemRoots {
     }
 }
 
-pub fn connector(ca_file: Option<&Path>, system: &SystemRoots) -> Result<TlsConnector, String> {
-    let roots = match ca_file {
-        Some(path) => read(path).map_err(|why| format!("ca_file {}: {why}", path.display()))?,
-        None => system.get()?,
-    };
+/// The authorities that a group of servers may use. They are read when the first server needs them.
+pub struct TlsTrust {
+    ca_file: Option<PathBuf>,
+    system: Arc<SystemRoots>,
+    /// Whether the system's are trusted beside those in `ca_file`.
+    trusts_both: bool,
+    connector: OnceLock<Result<TlsConnector, String>>,
+}
+
+impl TlsTrust {
+    /// Trusts those in `ca_file`, or without one the system's.
+    pub fn new(ca_file: Option<PathBuf>, system: Arc<SystemRoots>) -> Arc<Self> {
+        Arc::new(Self { ca_file, system, trusts_both: false, connector: OnceLock::new() })
+    }
+
+    pub fn system_only(&self) -> Arc<Self> {
+        Self::new(None, self.system.clone())
+    }
+
+    pub fn with_system_roots(&self) -> Arc<Self> {
+        let (ca_file, system) = (self.ca_file.clone(), self.system.clone());
+        Arc::new(Self { ca_file, system, trusts_both: true, connector: OnceLock::new() })
+    }
+
+    pub fn connector(&self) -> Result<TlsConnector, String> {
+        self.connector.get_or_init(|| connector(self.roots()?)).clone()
+    }
+
+    fn roots(&self) -> Result<Arc<RootCertStore>, String> {
+        let Some(path) = &self.ca_file else { return self.system.get() };
+        let mut roots = read(path).map_err(|why| format!("ca_file {}: {why}", path.display()))?;
+        if self.trusts_both
+            && let Ok(system) = self.system.get()
+        {
+            roots.extend(system.roots.iter().cloned());
+        }
+        Ok(Arc::new(roots))
+    }
+}
+
+fn connector(roots: Arc<RootCertStore>) -> Result<TlsConnector, String> {
     #[expect(deprecated, reason = "ring is the only provider in this build")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let mut config = ClientConfig::builder_with_provider(provider)
@@ -48,7 +83,7 @@ pub fn connector(ca_file: Option<&Path>, system: &SystemRoots) -> Result<TlsConn
     Ok(Arc::new(config).into())
 }
 
-fn read(path: &Path) -> Result<Arc<RootCertStore>, Box<dyn std::error::Error>> {
+fn read(path: &Path) -> Result<RootCertStore, Box<dyn std::error::Error>> {
     let text = config::text::read(path)?;
     let mut roots = RootCertStore::empty();
     for certificate in CertificateDer::pem_slice_iter(text.as_bytes()) {
@@ -57,10 +92,10 @@ fn read(path: &Path) -> Result<Arc<RootCertStore>, Box<dyn std::error::Error>> {
     if roots.is_empty() {
         return Err("it holds no PEM certificate".into());
     }
-    Ok(Arc::new(roots))
+    Ok(roots)
 }
 
-/// Puts a failed handshake in words that name no host.
+/// Describes a failed handshake without naming the host.
 pub fn explain(error: &io::Error) -> OriginError {
     use CertificateError as Fault;
     let Some(rustls::Error::InvalidCertificate(fault)) =

@@ -1,4 +1,4 @@
-//! The bytes of a connection, in clear text or under TLS.
+//! The bytes of a connection, over TCP, TLS or a Unix socket.
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::client::TlsStream;
 
 use super::framing::ResponseHeadScanner;
@@ -15,11 +15,12 @@ use super::framing::ResponseHeadScanner;
 pub enum OriginStream {
     Plain(TcpStream),
     Tls(Box<TlsStream<TcpStream>>),
+    Unix(UnixStream),
 }
 
 pub struct OriginTransport {
     pub stream: OriginStream,
-    /// Is shown everything that is read.
+    /// Sees everything that is read.
     pub scanner: Rc<RefCell<ResponseHeadScanner>>,
 }
 
@@ -28,6 +29,7 @@ impl OriginTransport {
         Pin::new(match &mut self.stream {
             OriginStream::Plain(tcp) => tcp,
             OriginStream::Tls(tls) => &mut **tls,
+            OriginStream::Unix(socket) => socket,
         })
     }
 }
@@ -42,6 +44,7 @@ impl AsyncRead for OriginTransport {
         ready!(match &mut self.stream {
             OriginStream::Plain(tcp) => Pin::new(tcp).poll_read(cx, buffer),
             OriginStream::Tls(tls) => Pin::new(tls).poll_read(cx, buffer),
+            OriginStream::Unix(socket) => Pin::new(socket).poll_read(cx, buffer),
         })?;
         self.scanner.borrow_mut().scan(&buffer.filled()[before..]);
         Poll::Ready(Ok(()))

@@ -1,38 +1,41 @@
-//! The body of a request to an origin, and whose turn it is while that body is on its way.
+//! The body of a request to an origin, and how far it has got.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::pin::Pin;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
+
+use super::error::OriginError;
+use super::slow_clients::MonitoredPermit;
+
+pub type ClientBody = Pin<Box<dyn Body<Data = Bytes, Error = OriginError>>>;
 
 pub enum Upload {
     Whole(Bytes),
-    Streamed(Box<Incoming>, Rc<UploadProgress>),
+    Streamed(ClientBody, Rc<UploadProgress>),
 }
 
 /// Tells a slow or broken client from a slow or broken origin.
+#[derive(Default)]
 pub struct UploadProgress {
     /// How long the client may pause.
     pub timeout: Duration,
     pub moved: Cell<bool>,
     pub awaits_client: Cell<bool>,
-    pub failed: Cell<bool>,
+    pub error: OnceCell<OriginError>,
+    permit: Weak<MonitoredPermit>,
 }
 
 impl Upload {
     pub const NONE: Self = Self::Whole(Bytes::new());
 
-    pub fn streamed(body: Incoming, timeout: Duration) -> Self {
-        let [moved, awaits_client, failed] = Default::default();
-        Self::Streamed(
-            Box::new(body),
-            Rc::new(UploadProgress { timeout, moved, awaits_client, failed }),
-        )
+    pub fn streamed(body: ClientBody, timeout: Duration, permit: &Rc<MonitoredPermit>) -> Self {
+        let permit = Rc::downgrade(permit);
+        Self::Streamed(body, Rc::new(UploadProgress { timeout, permit, ..Default::default() }))
     }
 
     pub fn progress(&self) -> Option<Rc<UploadProgress>> {
@@ -45,20 +48,23 @@ impl Upload {
 
 impl Body for Upload {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = OriginError;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, OriginError>>> {
         match self.get_mut() {
             Self::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
             Self::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             Self::Streamed(body, progress) => {
-                let polled = Pin::new(body).poll_frame(cx);
+                let polled = body.as_mut().poll_frame(cx);
                 progress.awaits_client.set(polled.is_pending());
+                if let Some(permit) = progress.permit.upgrade() {
+                    permit.set_awaits_client(polled.is_pending());
+                }
                 match &polled {
-                    Poll::Ready(Some(Err(_))) => progress.failed.set(true),
+                    Poll::Ready(Some(Err(error))) => _ = progress.error.set(error.clone()),
                     Poll::Ready(_) => progress.moved.set(true),
                     Poll::Pending => {}
                 }

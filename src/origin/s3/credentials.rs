@@ -1,17 +1,18 @@
 //! Keeps an origin's credentials current for all workers.
 //!
 //! They are renewed well before they expire, by one renewal at a time. Requests go on with the old
-//! ones meanwhile, and also when the source fails, so a slow service delays nobody.
+//! ones meanwhile, so a slow service delays nobody. While the service fails they are used even past
+//! their expiry, because AWS extends the life of instance credentials during its own outages.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use aws_credential_types::Credentials;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::providers::CredentialsProvider;
-use crate::origin::OriginError;
+use crate::origin::error::OriginError;
 use crate::origin::metrics::OriginMetrics;
 
 /// How soon a file is read again, and how soon a service that failed is asked again.
@@ -22,101 +23,109 @@ const MARGIN: Duration = Duration::from_secs(4 * 60);
 const EARLY_INTERVAL: Duration = Duration::from_secs(10);
 /// Bounds the wait for credentials that claim to last for ever.
 const MAX_REFRESH_INTERVAL: Duration = Duration::from_secs(3600);
+/// How long a request waits for new credentials before it tries expired ones.
+const EXPIRED_WAIT: Duration = Duration::from_secs(2);
 
 pub struct CredentialsCache {
-    pub source: CredentialsProvider,
+    pub provider: CredentialsProvider,
     metrics: Arc<OriginMetrics>,
     cached: Mutex<CachedCredentials>,
     /// Held during a renewal. It guards the time of the last early one.
     renewing: Arc<tokio::sync::Mutex<Option<Instant>>>,
 }
 
+#[derive(Default)]
 struct CachedCredentials {
     keys: Option<Credentials>,
     /// When the last renewal ended.
     renewed: Option<Instant>,
     refresh_after: Duration,
+    /// Whether the last renewal brought no unexpired credentials.
+    is_failing: bool,
 }
 
 impl CredentialsCache {
-    /// Fails if the source is on this machine and is already unusable.
+    /// Fails if the provider is on this machine and is already unusable.
     pub fn new(
-        source: CredentialsProvider,
+        provider: CredentialsProvider,
         metrics: Arc<OriginMetrics>,
     ) -> Result<Arc<Self>, String> {
-        let cached = Mutex::new(CachedCredentials {
-            keys: source.at_start()?,
-            renewed: None,
-            refresh_after: RECHECK,
-        });
-        Ok(Arc::new(Self { source, metrics, cached, renewing: Arc::default() }))
+        let cached = CachedCredentials { keys: provider.at_start()?, ..Default::default() };
+        Ok(Arc::new(Self { provider, metrics, cached: cached.into(), renewing: Arc::default() }))
     }
 
     pub async fn keys(self: &Arc<Self>) -> Result<Credentials, OriginError> {
-        if self.unexpired().is_none() {
-            let _turn = self.renewing.lock().await;
-            self.renew_if_due().await;
-        } else if self.is_due()
-            && let Ok(turn) = self.renewing.clone().try_lock_owned()
-        {
-            let cache = self.clone();
-            let renewal = tokio::task::spawn_local(async move {
-                cache.renew_if_due().await;
-                drop(turn);
-            });
+        let has_started = self.start_renewal_if_due();
+        let max_wait = match &*self.cached.lock() {
+            CachedCredentials { keys: None, .. } => Duration::MAX,
             // A file is quick to read, and its old keys may be long revoked.
-            if !self.source.is_remote() {
-                drop(renewal.await);
-            }
-        }
-        self.unexpired().ok_or(OriginError::NoCredentials)
+            _ if has_started && !self.provider.is_remote() => Duration::MAX,
+            cached if cached.has_expired() && !cached.is_failing => EXPIRED_WAIT,
+            CachedCredentials { keys: Some(keys), .. } => return Ok(keys.clone()),
+        };
+        drop(timeout(max_wait, self.renewing.lock()).await);
+        self.cached.lock().keys.clone().ok_or(OriginError::NoCredentials)
     }
 
-    /// Credentials other than the `rejected` ones, if the source has any.
+    /// Credentials other than the `rejected` ones, if the provider has any.
     pub async fn replace(&self, rejected: &Credentials) -> Option<Credentials> {
-        let other = || self.unexpired().filter(|keys| !same(keys, rejected));
+        let other = || self.cached.lock().keys.clone().filter(|keys| !same(keys, rejected));
         let mut last_early = self.renewing.lock().await;
         let lately = last_early.is_some_and(|time| time.elapsed() < EARLY_INTERVAL);
-        if other().is_none() && !(lately && self.source.is_remote()) {
+        if other().is_none() && !(lately && self.provider.is_remote()) {
             *last_early = Some(Instant::now());
             self.renew().await;
         }
         other()
     }
 
-    fn is_due(&self) -> bool {
-        // Keys can expire within their lease, if the machine slept or its clock was set.
-        let usable = self.unexpired().is_some();
-        let cached = self.cached.lock();
-        cached.renewed.is_none_or(|time| {
-            time.elapsed() >= if usable { cached.refresh_after } else { RECHECK }
-        })
-    }
-
-    fn unexpired(&self) -> Option<Credentials> {
-        let keys = self.cached.lock().keys.clone();
-        keys.filter(|keys| keys.expiry().is_none_or(|expiry| expiry > SystemTime::now()))
-    }
-
-    async fn renew_if_due(&self) {
-        if self.is_due() {
-            self.renew().await;
-        }
+    fn start_renewal_if_due(self: &Arc<Self>) -> bool {
+        let is_due = self.cached.lock().is_due();
+        let Some(Ok(turn)) = is_due.then(|| self.renewing.clone().try_lock_owned()) else {
+            return false;
+        };
+        let cache = self.clone();
+        tokio::task::spawn_local(async move {
+            // Another worker's renewal may have ended just before this one took its turn.
+            if cache.cached.lock().is_due() {
+                cache.renew().await;
+            }
+            drop(turn);
+        });
+        true
     }
 
     async fn renew(&self) {
-        let loaded = self.source.load().await;
+        let loaded = self.provider.load().await;
         let mut cached = self.cached.lock();
-        (cached.renewed, cached.refresh_after) =
-            (Some(Instant::now()), loaded.as_ref().map_or(RECHECK, refresh_after));
-        match loaded {
-            Ok(keys) => cached.keys = Some(keys),
-            Err(cause) => {
-                drop(cached);
-                let detail = format_args!("{}: {cause}", self.source);
-                self.metrics.failure(&OriginError::NoCredentials, detail);
+        cached.renewed = Some(Instant::now());
+        cached.refresh_after = loaded.as_ref().map_or(RECHECK, refresh_after);
+        let failure = match loaded {
+            Ok(keys) => {
+                cached.keys = Some(keys);
+                let cause = "they have already expired: is this machine's clock right?";
+                cached.has_expired().then(|| cause.to_owned())
             }
+            Err(cause) => Some(cause),
+        };
+        cached.is_failing = failure.is_some();
+        drop(cached);
+        if let Some(cause) = failure {
+            let detail = format_args!("{}: {cause}", self.provider);
+            self.metrics.failure(&OriginError::NoCredentials, detail);
         }
+    }
+}
+
+impl CachedCredentials {
+    fn has_expired(&self) -> bool {
+        self.keys.as_ref().and_then(Credentials::expiry).is_some_and(|end| end <= SystemTime::now())
+    }
+
+    fn is_due(&self) -> bool {
+        // Keys can expire before their refresh is due, if the machine slept or its clock was set.
+        let interval = if self.has_expired() { RECHECK } else { self.refresh_after };
+        self.renewed.is_none_or(|time| time.elapsed() >= interval)
     }
 }
 

@@ -1,92 +1,94 @@
 //! The places that credentials come from. No message made here quotes a secret or a token.
 
 use std::fmt;
-use std::future::poll_fn;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
 
 use aws_credential_types::Credentials;
-use http::header::{CONTENT_TYPE, HOST};
-use http::{Request, Uri, request};
-use percent_encoding::utf8_percent_encode;
+use http::Uri;
 
-use super::element;
-use super::signature::RESERVED;
-use crate::config::{self, S3};
+use super::services::{self, to_credentials};
+use crate::config::{self, AwsKeys, S3, aws_profiles};
 use crate::origin::server::{OriginServer, ServerFactory};
-use crate::origin::upload::Upload;
 
-/// A client's request waits behind a call to a credentials service.
-const CALL_TIMEOUT: Duration = Duration::from_secs(10);
-/// Credentials take a few kilobytes.
-const LONGEST_ANSWER: usize = 64 << 10;
-const ROLES_PATH: &str = "/latest/meta-data/iam/security-credentials/";
+const ECS_AGENT: IpAddr = IpAddr::V4(Ipv4Addr::new(169, 254, 170, 2));
+const EKS_AGENTS: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::new(169, 254, 170, 23)),
+    IpAddr::V6(Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x23)),
+];
+
+pub type EnvironmentVariables<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 pub enum CredentialsProvider {
     Environment(Credentials),
-    File { path: PathBuf, profile: String },
-    WebIdentity { role_arn: String, session: String, token_file: PathBuf, sts: OriginServer },
+    File {
+        path: PathBuf,
+        profile: String,
+    },
+    WebIdentity {
+        role_arn: String,
+        session: String,
+        token_file: PathBuf,
+        sts: OriginServer,
+    },
     InstanceMetadata(OriginServer),
+    /// The agent of ECS or of EKS Pod Identity. A token in a file outranks the other.
+    Container {
+        agent: OriginServer,
+        token_file: Option<PathBuf>,
+        token: Option<String>,
+    },
 }
 
 impl CredentialsProvider {
-    pub fn new(settings: &S3, factory: &ServerFactory) -> Result<Self, String> {
-        use config::Credentials as Chosen;
-        let region = &settings.region;
+    pub fn new(
+        settings: &S3,
+        factory: &ServerFactory,
+        variable: EnvironmentVariables,
+    ) -> Result<Self, String> {
+        let web_identity = |role_arn, token_file, endpoint| {
+            let session = variable("AWS_ROLE_SESSION_NAME").unwrap_or_else(|| "tenure".into());
+            let sts = sts_server(endpoint, &settings.region, factory)?;
+            Ok(Self::WebIdentity { role_arn, session, token_file, sts })
+        };
         match settings.credentials.clone() {
-            Chosen::Environment => Self::from_environment(region, factory),
-            Chosen::File { path, profile } => Ok(Self::File { path, profile }),
-            Chosen::WebIdentity { role_arn, token_file, endpoint } => {
-                Self::web_identity(role_arn, token_file, endpoint, region, factory)
+            config::Credentials::File { path, profile } => return Ok(Self::File { path, profile }),
+            config::Credentials::WebIdentity { role_arn, token_file, endpoint } => {
+                return web_identity(role_arn, token_file, endpoint);
             }
-            Chosen::InstanceMetadata { endpoint } => {
-                factory.server(&endpoint).map(Self::InstanceMetadata)
+            config::Credentials::InstanceMetadata { endpoint } => {
+                return factory.server(&endpoint).map(Self::InstanceMetadata);
             }
+            config::Credentials::Environment => {}
         }
-    }
-
-    fn from_environment(region: &str, factory: &ServerFactory) -> Result<Self, String> {
-        let variable = factory.environment.variable;
+        // The order is that of Amazon's SDKs.
         if let Some(id) = variable("AWS_ACCESS_KEY_ID") {
             let secret = variable("AWS_SECRET_ACCESS_KEY")
                 .ok_or("AWS_ACCESS_KEY_ID is set, but AWS_SECRET_ACCESS_KEY is not")?;
-            let token = variable("AWS_SESSION_TOKEN");
-            return keys(&id, &secret, token.as_deref(), None).map(Self::Environment);
+            let keys = AwsKeys::new(&id, &secret, variable("AWS_SESSION_TOKEN").as_deref())?;
+            Ok(Self::Environment(to_credentials(keys, None)))
+        } else if let Some((role_arn, token_file)) =
+            variable("AWS_ROLE_ARN").zip(variable("AWS_WEB_IDENTITY_TOKEN_FILE"))
+        {
+            let endpoint = variable("AWS_ENDPOINT_URL_STS").map(Uri::try_from).transpose();
+            let endpoint = endpoint.map_err(|error| format!("AWS_ENDPOINT_URL_STS: {error}"))?;
+            web_identity(role_arn, token_file.into(), endpoint)
+        } else if let Some(url) = container_url(variable)? {
+            Ok(Self::Container {
+                agent: factory.server(&url)?,
+                token_file: variable("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE").map(PathBuf::from),
+                token: variable("AWS_CONTAINER_AUTHORIZATION_TOKEN"),
+            })
+        } else {
+            Err("no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_ROLE_ARN \
+                 and AWS_WEB_IDENTITY_TOKEN_FILE, or give the ECS task or EKS pod a role, or name \
+                 a source under s3.credentials"
+                .into())
         }
-        let (role_arn, token_file) =
-            variable("AWS_ROLE_ARN").zip(variable("AWS_WEB_IDENTITY_TOKEN_FILE")).ok_or(
-                "no credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_ROLE_ARN \
-                 and AWS_WEB_IDENTITY_TOKEN_FILE, or name a source under s3.credentials",
-            )?;
-        let endpoint = variable("AWS_ENDPOINT_URL_STS").map(Uri::try_from).transpose();
-        let endpoint = endpoint.map_err(|error| format!("AWS_ENDPOINT_URL_STS: {error}"))?;
-        Self::web_identity(role_arn, token_file.into(), endpoint, region, factory)
-    }
-
-    fn web_identity(
-        role_arn: String,
-        token_file: PathBuf,
-        endpoint: Option<Uri>,
-        region: &str,
-        factory: &ServerFactory,
-    ) -> Result<Self, String> {
-        let sts = match endpoint {
-            Some(endpoint) => factory.server(&endpoint)?,
-            None => {
-                let country = if region.starts_with("cn-") { ".cn" } else { "" };
-                let url = format!("https://sts.{region}.amazonaws.com{country}").parse();
-                let url = url.map_err(|_| format!("the region {region:?} has no STS endpoint"))?;
-                // The origin's own authority did not issue Amazon's certificate.
-                ServerFactory { ca_file: None, ..*factory }.server(&url)?
-            }
-        };
-        let session = (factory.environment.variable)("AWS_ROLE_SESSION_NAME");
-        let session = session.unwrap_or_else(|| "tenure".into());
-        Ok(Self::WebIdentity { role_arn, session, token_file, sts })
     }
 
     pub fn is_remote(&self) -> bool {
-        matches!(self, Self::WebIdentity { .. } | Self::InstanceMetadata(_))
+        !matches!(self, Self::Environment(_) | Self::File { .. })
     }
 
     /// Checks whatever needs no network, and blocks while it does.
@@ -96,22 +98,31 @@ impl CredentialsProvider {
             Self::File { path, profile } => {
                 read(path).and_then(|text| from_profile(&text, profile)).map(Some)
             }
-            Self::WebIdentity { token_file, .. } => read(token_file).map(|_| None),
-            Self::InstanceMetadata(_) => Ok(None),
+            Self::WebIdentity { token_file, .. }
+            | Self::Container { token_file: Some(token_file), .. } => {
+                read(token_file).map(|_| None)
+            }
+            Self::InstanceMetadata(_) | Self::Container { .. } => Ok(None),
         };
         keys.map_err(|cause| format!("credentials from {self}: {cause}"))
     }
 
+    /// The platform rotates token files, so they are read each time.
     pub async fn load(&self) -> Result<Credentials, String> {
         match self {
             Self::Environment(keys) => Ok(keys.clone()),
             Self::File { path, profile } => from_profile(&read_off_thread(path).await?, profile),
             Self::WebIdentity { role_arn, session, token_file, sts } => {
-                // The platform rotates the token, so it is read for each trade.
                 let token = read_off_thread(token_file).await?;
-                assume_role(sts, role_arn, session, token.trim()).await
+                services::assume_role(sts, role_arn, session, token.trim()).await
             }
-            Self::InstanceMetadata(service) => instance_role(service).await,
+            Self::InstanceMetadata(service) => services::instance_role(service).await,
+            Self::Container { agent, token_file: Some(path), .. } => {
+                services::container_role(agent, Some(&read_off_thread(path).await?)).await
+            }
+            Self::Container { agent, token, .. } => {
+                services::container_role(agent, token.as_deref()).await
+            }
         }
     }
 }
@@ -125,27 +136,53 @@ impl fmt::Display for CredentialsProvider {
                 write!(f, "the web identity in {} as {role_arn}", token_file.display())
             }
             Self::InstanceMetadata(service) => write!(f, "instance metadata at {}", service.url),
+            Self::Container { token_file: None, .. } => f.write_str("the container's agent"),
+            Self::Container { token_file: Some(path), .. } => {
+                write!(f, "the container's agent, with the token in {}", path.display())
+            }
         }
     }
 }
 
-fn keys(
-    id: &str,
-    secret: &str,
-    token: Option<&str>,
-    expiry: Option<SystemTime>,
-) -> Result<Credentials, String> {
-    // A secret mounted from a file often ends in a line break.
-    let (id, secret) = (id.trim(), secret.trim());
-    let token = token.map(str::trim).filter(|token| !token.is_empty());
-    let fits_a_header = |text: &str| text.bytes().all(|byte| byte.is_ascii_graphic());
-    if id.is_empty() || secret.is_empty() {
-        return Err("the access key or its secret is empty".into());
+fn sts_server(
+    endpoint: Option<Uri>,
+    region: &str,
+    factory: &ServerFactory,
+) -> Result<OriginServer, String> {
+    if let Some(endpoint) = endpoint {
+        return factory.server(&endpoint);
     }
-    if !fits_a_header(id) || !token.is_none_or(fits_a_header) {
-        return Err("the access key or session token holds a space or is not ASCII".into());
+    let country = if region.starts_with("cn-") { ".cn" } else { "" };
+    let url = format!("https://sts.{region}.amazonaws.com{country}").parse();
+    let url = url.map_err(|_| format!("the region {region:?} has no STS endpoint"))?;
+    // The origin's own authority did not issue Amazon's certificate.
+    ServerFactory { trust: factory.trust.system_only(), ..factory.clone() }.server(&url)
+}
+
+/// Where the container's agent listens. Credentials may come in clear text only from this machine.
+fn container_url(variable: EnvironmentVariables) -> Result<Option<Uri>, String> {
+    const RELATIVE: &str = "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI";
+    const FULL: &str = "AWS_CONTAINER_CREDENTIALS_FULL_URI";
+    let (name, url) = match (variable(RELATIVE), variable(FULL)) {
+        (Some(path), _) => {
+            (RELATIVE, format!("http://{ECS_AGENT}/{}", path.trim_start_matches('/')))
+        }
+        (None, Some(url)) => (FULL, url),
+        (None, None) => return Ok(None),
+    };
+    let url: Uri = url.trim().parse().map_err(|error| format!("{name}: {error}"))?;
+    let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
+    let is_local = |ip: IpAddr| ip.is_loopback() || ip == ECS_AGENT || EKS_AGENTS.contains(&ip);
+    if url.scheme_str() == Some("https") || host == "localhost" || host.parse().is_ok_and(is_local)
+    {
+        return Ok(Some(url));
     }
-    Ok(Credentials::new(id, secret, token.map(str::to_owned), expiry, "tenure"))
+    Err(format!("{name} must use https, a loopback address, or that of the ECS or EKS agent"))
+}
+
+fn from_profile(text: &str, name: &str) -> Result<Credentials, String> {
+    let profile = aws_profiles(text).into_iter().find(|profile| profile.name == name);
+    Ok(to_credentials(profile.ok_or("there is no such profile")?.keys()?, None))
 }
 
 fn read(path: &Path) -> Result<String, String> {
@@ -157,98 +194,26 @@ async fn read_off_thread(path: &Path) -> Result<String, String> {
     tokio::task::spawn_blocking(move || read(&path)).await.map_err(|error| error.to_string())?
 }
 
-fn from_profile(text: &str, profile: &str) -> Result<Credentials, String> {
-    let mut inside = false;
-    let mut settings = Vec::new();
-    for line in text.lines().map(str::trim) {
-        if let Some((name, _)) = line.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
-            inside = name.strip_prefix("profile ").unwrap_or(name).trim() == profile;
-        } else if inside {
-            settings.extend(line.split_once('='));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Only the URL is worked out here. Nothing is contacted.
+    #[test]
+    fn container_credentials_come_in_clear_text_only_from_a_local_agent() {
+        let url = |relative: Option<&str>, full: &str| {
+            let variable = |name: &str| {
+                if name.contains("RELATIVE") { relative } else { Some(full) }.map(str::to_owned)
+            };
+            container_url(&variable).map(|url| url.unwrap().to_string())
+        };
+        assert_eq!(url(Some("/v2/c"), "https://a/").unwrap(), format!("http://{ECS_AGENT}/v2/c"));
+        let eks = [format!("http://{}/", EKS_AGENTS[0]), format!("http://[{}]/", EKS_AGENTS[1])];
+        for allowed in [&eks[0], &eks[1], "http://127.0.0.9:81/c?a=b", "https://agent.test/"] {
+            assert_eq!(url(None, allowed).unwrap(), allowed);
+        }
+        for refused in ["http://agent.test/", "http://192.0.2.1/", "/path"] {
+            assert!(url(None, refused).unwrap_err().contains("must use https"), "{refused}");
         }
     }
-    let setting = |name: &str| {
-        let found = settings.iter().rfind(|(key, _)| key.trim().eq_ignore_ascii_case(name));
-        found.map(|&(_, value)| value).ok_or_else(|| format!("there is no {name}"))
-    };
-    let token = setting("aws_session_token").ok();
-    keys(setting("aws_access_key_id")?, setting("aws_secret_access_key")?, token, None)
-}
-
-async fn assume_role(
-    sts: &OriginServer,
-    role_arn: &str,
-    session: &str,
-    token: &str,
-) -> Result<Credentials, String> {
-    let [role_arn, session, token] =
-        [role_arn, session, token].map(|text| utf8_percent_encode(text, RESERVED));
-    let form = format!(
-        "Action=AssumeRoleWithWebIdentity&Version=2011-06-15\
-         &RoleArn={role_arn}&RoleSessionName={session}&WebIdentityToken={token}"
-    );
-    let request =
-        Request::post(sts.url.path()).header(CONTENT_TYPE, "application/x-www-form-urlencoded");
-    let document = call(sts, request, form).await?;
-    temporary("SessionToken", |name| element(&document, name))
-}
-
-/// Speaks only the second version of the protocol, whose session token a forged GET cannot get.
-async fn instance_role(service: &OriginServer) -> Result<Credentials, String> {
-    let base = service.url.path().trim_end_matches('/');
-    let request = Request::put(format!("{base}/latest/api/token"))
-        .header("x-aws-ec2-metadata-token-ttl-seconds", "60");
-    let token = call(service, request, String::new()).await?;
-    let get = |role: &str| {
-        let request = Request::get(format!("{base}{ROLES_PATH}{role}"));
-        call(service, request.header("x-aws-ec2-metadata-token", token.trim()), String::new())
-    };
-    let roles = get("").await?;
-    let role = roles.split_whitespace().next().ok_or("the instance has no role")?;
-    let document: serde_json::Value =
-        serde_json::from_str(&get(role).await?).map_err(|_| "the answer is not JSON")?;
-    temporary("Token", |name| document.get(name)?.as_str())
-}
-
-fn temporary<'a>(
-    token_field: &str,
-    field: impl Fn(&str) -> Option<&'a str>,
-) -> Result<Credentials, String> {
-    let field = |name| field(name).ok_or_else(|| format!("the answer has no {name}"));
-    let expiry = humantime::parse_rfc3339_weak(field("Expiration")?)
-        .map_err(|error| format!("the answer's Expiration: {error}"))?;
-    if expiry <= SystemTime::now() {
-        return Err("they have already expired: is this machine's clock right?".into());
-    }
-    keys(field("AccessKeyId")?, field("SecretAccessKey")?, Some(field(token_field)?), Some(expiry))
-}
-
-/// One request on a connection of its own: these calls are an hour apart.
-async fn call(
-    server: &OriginServer,
-    request: request::Builder,
-    body: String,
-) -> Result<String, String> {
-    let mut request = request.header(HOST, &server.host);
-    if request.method_ref().is_some_and(|method| !method.is_safe()) {
-        request = request.header(http::header::CONTENT_LENGTH, body.len());
-    }
-    let request = request.body(Upload::Whole(body.into())).map_err(|error| error.to_string())?;
-    let failed = |error| format!("{}: {error}", server.url);
-    let mut connection = server.connect().await.map_err(|failure| failure.detail)?;
-    let response = connection.exchange(request, CALL_TIMEOUT).await.map_err(failed)?;
-    let (head, mut body) = response.into_parts();
-    let mut answer = Vec::new();
-    while let Some(data) = poll_fn(|cx| connection.poll_data(cx, &mut body, CALL_TIMEOUT)).await {
-        answer.extend_from_slice(&data.map_err(failed)?);
-        if answer.len() > LONGEST_ANSWER {
-            return Err(format!("{} answered at too great a length", server.url));
-        }
-    }
-    let answer = String::from_utf8_lossy(&answer);
-    if !head.status.is_success() {
-        let code = element(&answer, "Code").unwrap_or_default().escape_debug();
-        return Err(format!("{} answered {} {code}", server.url, head.status));
-    }
-    Ok(answer.into_owned())
 }

@@ -12,20 +12,20 @@ use aws_sigv4::http_request::{
     UriPathNormalizationMode, sign,
 };
 use aws_sigv4::sign::v4::SigningParams;
-use http::header::{CONTENT_TYPE, HOST};
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE, HOST};
 use http::{HeaderName, HeaderValue, Request, Uri};
 use http_body::Body;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use crate::origin::OriginError::{self, Unsignable};
+use crate::origin::error::OriginError::{self, Unsignable};
 
 pub const RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
 
-/// A client's own attempt at signing must not mix with ours.
-const OURS: [&str; 4] =
-    ["authorization", "x-amz-date", "x-amz-content-sha256", "x-amz-security-token"];
+pub const CONTENT_SHA256: &str = "x-amz-content-sha256";
+/// A client's own signature must not mix with ours.
+const OURS: [&str; 3] = ["authorization", "x-amz-date", "x-amz-security-token"];
 
 /// Signs each attempt at one request.
 pub struct RequestSigner<'a> {
@@ -49,14 +49,19 @@ impl RequestSigner<'_> {
         for name in OURS {
             request.headers_mut().remove(name);
         }
+        let declared = request.headers_mut().remove(CONTENT_SHA256);
+        let body = match declared.as_ref().and_then(|value| value.to_str().ok()) {
+            // The bucket then checks the body against what the client declared.
+            Some(hash) if !request.method().is_safe() => SignableBody::Precomputed(hash.into()),
+            _ if request.body().is_end_stream() => SignableBody::empty(),
+            // A streamed body cannot be hashed before it is sent.
+            _ => SignableBody::UnsignedPayload,
+        };
         let covered = request.headers().iter().filter(|(name, _)| must_be_signed(name));
-        let covered = covered.map(|(name, value)| Ok((name.as_str(), value.to_str()?)));
-        let covered: Result<Vec<_>, http::header::ToStrError> = covered.collect();
-        let covered =
-            covered.map_err(|_| Unsignable("a header that must be signed is not ASCII"))?;
-        // A streamed body cannot be hashed before it is sent.
-        let streamed = !request.body().is_end_stream();
-        let body = if streamed { SignableBody::UnsignedPayload } else { SignableBody::empty() };
+        let covered: Option<Vec<_>> = covered
+            .map(|(name, value)| Some((name.as_str(), str::from_utf8(value.as_bytes()).ok()?)))
+            .collect();
+        let covered = covered.ok_or(Unsignable("a header that must be signed is not UTF-8"))?;
 
         let mut settings = SigningSettings::default();
         settings.percent_encoding_mode = PercentEncodingMode::Single;
@@ -84,6 +89,7 @@ impl RequestSigner<'_> {
 
 fn must_be_signed(name: &HeaderName) -> bool {
     name == HOST
+        || name == CONTENT_ENCODING
         || name == CONTENT_TYPE
         || name == "content-md5"
         || name.as_str().starts_with("x-amz-")

@@ -1,94 +1,11 @@
-//! Signing origins: where credentials come from, and what happens when they are refused.
-
-use std::cell::Cell;
-use std::rc::Rc;
-use std::time::{Duration, SystemTime};
-
-use futures_util::future::join_all;
-use tempfile::NamedTempFile;
+//! Requests to a bucket: what is signed, and what happens when it refuses or fails.
 
 use super::mock::*;
-use crate::config::{Credentials, S3};
 use crate::origin::OriginError;
-
-const HOUR: Duration = Duration::from_secs(3600);
-
-fn signing(bucket: &MockOrigin, credentials: Credentials) -> ClientSetup {
-    let mut setup = ClientSetup::new(&[bucket.url()]);
-    setup.origin.s3 = Some(S3 { region: "eu-west-1".into(), credentials, path_style: true });
-    setup
-}
+use crate::origin::budget::RETRY_RESERVE;
 
 fn with_key(bucket: &MockOrigin) -> TestClient {
-    let mut setup = signing(bucket, Credentials::Environment);
-    setup.variables = vec![
-        ("AWS_ACCESS_KEY_ID", "KEY".into()),
-        ("AWS_SECRET_ACCESS_KEY", "hush\n".into()),
-        ("AWS_SESSION_TOKEN", "session".into()),
-    ];
-    setup.start()
-}
-
-fn access_key(seen: &SeenRequest) -> &str {
-    seen.header("authorization").unwrap().split(['=', '/']).nth(1).unwrap()
-}
-
-fn refusal(status: &str, code: &str) -> MockReply {
-    reply(status, &format!("<Error><Code>{code}</Code><Token>session</Token></Error>"))
-}
-
-/// A bucket that names the key of each request it accepts.
-fn bucket_rejecting(rejected: &'static str) -> MockOrigin {
-    MockOrigin::start(move |seen| {
-        match (access_key(seen) == rejected, seen.line().starts_with("HEAD")) {
-            (true, true) => reply("403 Forbidden", ""),
-            (true, false) => refusal("403 Forbidden", "InvalidAccessKeyId"),
-            (false, true) => ok(""),
-            (false, false) => ok(access_key(seen)),
-        }
-    })
-}
-
-fn file_holding(text: &str) -> NamedTempFile {
-    let file = NamedTempFile::new().unwrap();
-    std::fs::write(&file, text).unwrap();
-    file
-}
-
-fn profile(key: &str) -> String {
-    format!(
-        "[default]\r\naws_access_key_id = WRONG\r\n[ images ]\r\n# aws_access_key_id = WRONG\r\n\
-         aws_access_key_id={key}\r\nAWS_SECRET_ACCESS_KEY = hush==\r\n[last]\r\naws_session_token=x"
-    )
-}
-
-fn from_file(bucket: &MockOrigin, file: &NamedTempFile) -> ClientSetup {
-    signing(bucket, Credentials::File { path: file.path().into(), profile: "images".into() })
-}
-
-fn in_an_hour() -> String {
-    humantime::format_rfc3339_millis(SystemTime::now() + HOUR).to_string()
-}
-
-/// Issues the keys K0, K1 and so on, while `up` holds.
-fn sts(up: Rc<Cell<bool>>) -> MockOrigin {
-    MockOrigin::start(move |seen| {
-        if !up.get() {
-            return refusal("400 Bad Request", "ExpiredTokenException");
-        }
-        ok(&format!(
-            "<Credentials><SessionToken>a/b=</SessionToken><SecretAccessKey>hush</SecretAccessKey>\
-             <Expiration>{}</Expiration><AccessKeyId>K{}</AccessKeyId></Credentials>",
-            in_an_hour(),
-            seen.number
-        ))
-    })
-}
-
-fn web_identity(bucket: &MockOrigin, sts: &MockOrigin, token: &NamedTempFile) -> TestClient {
-    let (role_arn, token_file) = ("arn:aws:iam::1:role/r".into(), token.path().into());
-    let endpoint = Some(sts.url().parse().unwrap());
-    signing(bucket, Credentials::WebIdentity { role_arn, token_file, endpoint }).start()
+    ClientSetup::with_key(bucket).start()
 }
 
 #[test]
@@ -133,141 +50,6 @@ fn any_other_refusal_passes_whole_but_may_not_be_stored() {
 }
 
 #[test]
-fn a_rejection_has_the_file_read_again_at_once() {
-    scenario(async {
-        for line in ["GET /a", "HEAD /a"] {
-            let (bucket, file) = (bucket_rejecting("OLD"), file_holding(&profile("OLD")));
-            let rig = from_file(&bucket, &file).start();
-            assert!(!rig.ask(line).await.is_ok_and(|response| response.status() == 200));
-            std::fs::write(&file, profile("NEW")).unwrap();
-            assert_eq!(rig.ask(line).await.unwrap().status(), 200);
-            assert!(bucket.seen().iter().all(|seen| seen.line() == line));
-        }
-    });
-}
-
-#[test]
-fn a_changed_file_is_noticed_and_a_broken_one_is_not_used() {
-    scenario(async {
-        let (bucket, file) = (bucket_rejecting(""), file_holding(&profile("OLD")));
-        let rig = from_file(&bucket, &file).start();
-        for (text, expected) in
-            [(profile("OLD"), "OLD"), (profile("NEW"), "NEW"), ("[ima".into(), "NEW")]
-        {
-            std::fs::write(&file, text).unwrap();
-            skip(Duration::from_secs(1)).await;
-            assert_eq!(rig.get().await.unwrap(), expected);
-        }
-        assert_eq!(bucket.seen()[0].header("x-amz-security-token"), None);
-    });
-}
-
-#[test]
-fn missing_credentials_fail_at_start_with_their_cause() {
-    scenario(async {
-        let bucket = bucket_rejecting("");
-        let fault = |setup: ClientSetup| setup.try_start().err().unwrap().to_string();
-        assert!(
-            fault(signing(&bucket, Credentials::Environment)).contains("set AWS_ACCESS_KEY_ID")
-        );
-        let file = file_holding("[images]\naws_secret_access_key = hush");
-        let expected =
-            format!("[images] in {}: there is no aws_access_key_id", file.path().display());
-        assert!(fault(from_file(&bucket, &file)).ends_with(&expected));
-    });
-}
-
-#[test]
-fn a_web_identity_is_traded_once_and_renewed_before_it_expires() {
-    scenario(async {
-        let up = Rc::new(Cell::new(true));
-        let (bucket, sts, token) = (bucket_rejecting(""), sts(up.clone()), file_holding("one+\n"));
-        let rig = web_identity(&bucket, &sts, &token);
-        assert_eq!(join_all((0..5).map(|_| rig.get())).await, vec![Ok("K0".into()); 5]);
-        assert_eq!(bucket.seen()[0].header("x-amz-security-token"), Some("a/b="));
-        let form = "Action=AssumeRoleWithWebIdentity&Version=2011-06-15&RoleArn=\
-                    arn%3Aaws%3Aiam%3A%3A1%3Arole%2Fr&RoleSessionName=tenure&WebIdentityToken=one%2B";
-        assert_eq!(sts.seen().iter().map(|seen| &seen.body).collect::<Vec<_>>(), [form]);
-
-        std::fs::write(&token, "two").unwrap();
-        skip(HOUR - Duration::from_secs(120)).await;
-        assert_eq!(rig.get().await.unwrap(), "K0", "no request waits for the renewal");
-        sts.closed(2).await;
-        assert_eq!(rig.get().await.unwrap(), "K1");
-        assert!(sts.seen()[1].body.ends_with("=two"));
-
-        up.set(false);
-        skip(HOUR - Duration::from_secs(120)).await;
-        rig.get().await.unwrap();
-        sts.closed(3).await;
-        assert_eq!(rig.get().await.unwrap(), "K1", "the old keys serve while STS fails");
-    });
-}
-
-#[test]
-fn a_crowd_that_is_rejected_asks_the_service_once() {
-    scenario(async {
-        let (sts, token) = (sts(Rc::new(Cell::new(true))), file_holding("token"));
-        let bucket = MockOrigin::start(|_| refusal("400 Bad Request", "ExpiredToken"));
-        let rig = web_identity(&bucket, &sts, &token);
-        for _ in 0..2 {
-            let answers = join_all((0..5).map(|_| rig.get())).await;
-            assert!(
-                answers.iter().all(|answer| matches!(answer, Err(OriginError::Rejected { .. })))
-            );
-        }
-        assert_eq!(sts.seen().len(), 2);
-        assert_eq!(access_key(bucket.seen().last().unwrap()), "K1");
-    });
-}
-
-#[test]
-fn without_credentials_nothing_is_sent_and_the_next_try_can_succeed() {
-    scenario(async {
-        let up = Rc::new(Cell::new(false));
-        let (bucket, sts, token) = (bucket_rejecting(""), sts(up.clone()), file_holding("token"));
-        let mut setup = signing(&bucket, Credentials::Environment);
-        setup.variables = vec![
-            ("AWS_ROLE_ARN", "role".into()),
-            ("AWS_WEB_IDENTITY_TOKEN_FILE", token.path().display().to_string()),
-            ("AWS_ENDPOINT_URL_STS", sts.url()),
-        ];
-        let rig = setup.start();
-        assert_eq!(rig.get().await, Err(OriginError::NoCredentials));
-        assert!(bucket.seen().is_empty());
-        up.set(true);
-        skip(Duration::from_secs(1)).await;
-        assert_eq!(rig.get().await.unwrap(), "K1");
-    });
-}
-
-#[test]
-fn instance_metadata_is_asked_with_a_session_token() {
-    scenario(async {
-        let service = MockOrigin::start(|seen| {
-            match (seen.line(), seen.header("x-aws-ec2-metadata-token")) {
-                ("PUT /latest/api/token", None) => ok("ticket"),
-                ("GET /latest/meta-data/iam/security-credentials/", Some("ticket")) => {
-                    ok("reader\n")
-                }
-                ("GET /latest/meta-data/iam/security-credentials/reader", Some("ticket")) => {
-                    ok(&format!(
-                        r#"{{"AccessKeyId":"ROLE","SecretAccessKey":"s","Token":"t","Expiration":"{}"}}"#,
-                        in_an_hour()
-                    ))
-                }
-                _ => reply("401 Unauthorized", ""),
-            }
-        });
-        let endpoint = service.url().parse().unwrap();
-        let rig =
-            signing(&bucket_rejecting(""), Credentials::InstanceMetadata { endpoint }).start();
-        assert!(service.seen().is_empty());
-        assert_eq!(rig.get().await.unwrap(), "ROLE");
-    });
-}
-
-#[test]
 fn a_bucket_that_throttles_is_asked_again_on_the_same_connection() {
     scenario(async {
         let bucket = MockOrigin::start(|seen| match seen.number {
@@ -287,6 +69,11 @@ fn back_off_is_bounded_and_only_for_reads_from_a_bucket() {
         for (signs, line, status, requests) in [
             (true, "GET /a", "503 Slow Down", 4),
             (true, "GET /a", "503 Slow Down\r\nRetry-After: 18446744073709551615", 1),
+            (true, "GET /a", "500 Internal Error", 4),
+            (true, "GET /a", "502 Bad Gateway", 4),
+            (true, "GET /a", "504 Gateway Timeout", 4),
+            (true, "GET /a", "501 Not Implemented", 1),
+            (true, "POST /a", "500 Internal Error", 1),
             (true, "DELETE /a", "503 Slow Down", 1),
             (false, "GET /a", "503 Slow Down", 1),
         ] {
@@ -295,5 +82,86 @@ fn back_off_is_bounded_and_only_for_reads_from_a_bucket() {
             assert_eq!(rig.ask(line).await.unwrap().body(), "later");
             assert_eq!(origin.seen().len(), requests, "{line} and {status}");
         }
+    });
+}
+
+#[test]
+fn a_bucket_that_is_down_is_retried_only_within_the_budget() {
+    scenario(async {
+        let bucket = MockOrigin::start(|_| refusal("500 Internal Error", "InternalError"));
+        let rig = with_key(&bucket);
+        futures_util::future::join_all((0..100).map(|_| rig.get())).await;
+        assert_eq!(bucket.seen().len(), 100 + 10 + RETRY_RESERVE as usize);
+        assert_eq!(rig.count("retries_denied"), 100);
+    });
+}
+
+#[test]
+fn a_wrong_region_is_an_error_that_names_the_right_one() {
+    scenario(async {
+        let malformed = "<Code>AuthorizationHeaderMalformed</Code><Region>us-west-2</Region>";
+        for (status, document, region) in [
+            ("301 Moved\r\nx-amz-bucket-region: us-west-2", "", "us-west-2"),
+            ("301 Moved", "<Code>PermanentRedirect</Code>", "another region"),
+            ("400 Bad Request\r\nx-amz-bucket-region: us-west-2", "", "us-west-2"),
+            ("400 Bad Request", malformed, "us-west-2"),
+        ] {
+            let rig = with_key(&MockOrigin::start(move |_| reply(status, document)));
+            assert_eq!(rig.get().await, Err(OriginError::WrongRegion(region.into())), "{status}");
+        }
+        for status in ["400 Bad\r\nx-amz-bucket-region: eu-west-1", "301 Moved\r\nLocation: /b"] {
+            let rig = with_key(&MockOrigin::start(move |_| reply(status, "passed on")));
+            assert_eq!(rig.get().await.unwrap(), "passed on");
+        }
+    });
+}
+
+#[test]
+fn a_denial_does_not_name_the_account() {
+    scenario(async {
+        let document = "<Error><Code>AccessDenied</Code><Message>User: arn:aws:iam::123456789012:\
+                        user/u is not authorized to perform: s3:ListBucket</Message></Error>";
+        let bucket = MockOrigin::start(|_| reply("403 Forbidden", document));
+        let response = with_key(&bucket).ask("GET /a").await.unwrap();
+        let text = response.body();
+        assert!(text.contains("<Code>AccessDenied</Code>") && !text.contains("1234"), "{text}");
+        assert_eq!(response.headers()["content-length"], text.len().to_string());
+    });
+}
+
+/// Uploads `body` with these header lines, and returns what the bucket saw.
+async fn upload(lines: &str, body: &str) -> Result<SeenRequest, OriginError> {
+    let bucket = MockOrigin::start(|_| ok(""));
+    let text =
+        format!("PUT /k HTTP/1.1\r\n{lines}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    let (request, _client) = incoming(&text).await;
+    with_key(&bucket).send(request).await.map(|_| bucket.seen().remove(0))
+}
+
+#[test]
+fn an_upload_is_signed_with_the_payload_hash_that_its_client_declared() {
+    scenario(async {
+        for hash in [&"ab".repeat(32), "UNSIGNED-PAYLOAD", "STREAMING-UNSIGNED-PAYLOAD-TRAILER"] {
+            let lines = format!("x-amz-content-sha256: {hash}\r\nx-amz-meta-name: żółw");
+            let seen = upload(&lines, "body").await.unwrap();
+            assert_eq!((seen.header("x-amz-content-sha256"), &*seen.body), (Some(hash), "body"));
+            assert!(seen.header("authorization").unwrap().contains(";x-amz-meta-name;"));
+        }
+        let unknown = upload("x-amz-content-sha256: STREAMING-NEW", "body").await.unwrap_err();
+        assert_eq!(unknown.status(), 400);
+    });
+}
+
+#[test]
+fn signed_chunks_reach_the_bucket_as_a_plain_body_or_not_at_all() {
+    scenario(async {
+        let lines = "x-amz-content-sha256: STREAMING-AWS4-HMAC-SHA256-PAYLOAD\r\n\
+                     content-encoding: aws-chunked, gzip\r\nx-amz-decoded-content-length: 3";
+        let body = "3;chunk-signature=1\r\nabc\r\n0;chunk-signature=2\r\n\r\n";
+        let seen = upload(lines, body).await.unwrap();
+        let names = ["x-amz-content-sha256", "content-encoding", "content-length"];
+        assert_eq!(names.map(|name| seen.header(name).unwrap()), ["UNSIGNED-PAYLOAD", "gzip", "3"]);
+        assert_eq!((seen.header("x-amz-decoded-content-length"), &*seen.body), (None, "abc"));
+        assert_eq!(upload(lines, &body[..26]).await.unwrap_err(), OriginError::UploadFailed);
     });
 }

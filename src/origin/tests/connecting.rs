@@ -1,4 +1,4 @@
-//! Finding a server that works: failover, names and certificates.
+//! Connecting to a server: refusals, names and certificates.
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,10 +12,11 @@ use rustls::pki_types::PrivateKeyDer;
 use tempfile::NamedTempFile;
 
 use super::mock::*;
+use crate::config::RedirectHost;
 use crate::origin::OriginError;
 use crate::origin::dns::ANSWER_LIFETIME;
+use crate::origin::health::REST;
 use crate::origin::pool::{IDLE_LIFETIME, LIFETIME};
-use crate::origin::server::REST;
 
 fn closing(body: &'static str) -> MockOrigin {
     MockOrigin::start(move |_| reply("200 OK\r\nConnection: close", body))
@@ -34,7 +35,7 @@ fn equivalent_servers_take_turns() {
 }
 
 #[test]
-fn a_server_that_refuses_is_passed_over_until_its_penalty_ends() {
+fn a_server_that_refuses_is_passed_over_until_its_rest_ends() {
     scenario(async {
         let (down, up) = (reserve(), MockOrigin::start(|seen| ok(&seen.body)));
         let rig = ClientSetup::new(&[url_of(&down), up.url()]).start();
@@ -194,6 +195,20 @@ fn https_is_verified_and_reused() {
         let rig = trusting(&ca_file, mock.address).start();
         assert_eq!([rig.get().await.unwrap(), rig.get().await.unwrap()], ["secret"; 2]);
         assert_eq!(mock.connections(), [0, 0]);
+    });
+}
+
+#[test]
+fn a_redirect_is_followed_into_https_but_not_out_of_it() {
+    scenario(async {
+        let leaves = || reply("302 Found\r\nLocation: http://images.test/b", "from https");
+        let (target, ca_file) = secure("images.test", 3000, leaves);
+        let origin =
+            MockOrigin::start(|_| reply("302 Found\r\nLocation: https://images.test/a", ""));
+        let mut setup = trusting(&ca_file, target.address);
+        setup.origin.servers = vec![origin.url().parse().unwrap()];
+        setup.origin.follow_redirects = vec![RedirectHost::parse("images.test").unwrap()];
+        assert_eq!(setup.start().get().await.unwrap(), "from https");
     });
 }
 

@@ -92,7 +92,7 @@ fn ambiguous_framing_is_an_error() {
             "200 OK\r\nContent-Length: 5\r\nContent-Length: 4",
             "304 Not Modified\r\nContent-Length: 5, 4",
             "200 OK\r\nContent-Length: +5",
-            "200 OK\r\nContent-Length : 5",
+            "200 OK\r\nContent-Length : 5\r\nTransfer-Encoding\t: chunked",
             "200 OK\r\nContent-Length: 99999999999999999999",
             "200 OK\r\nTransfer-Encoding: gzip, chunked",
             "200 OK\r\nTransfer-Encoding: chunked\r\nTransfer-Encoding: chunked",
@@ -102,6 +102,17 @@ fn ambiguous_framing_is_an_error() {
                 answer_to(move || MockReply::Close(format!("HTTP/1.1 {head}\r\n\r\n0\r\n\r\n")));
             assert!(matches!(answer.await, Err(OriginError::Malformed(_))), "{head}");
         }
+    });
+}
+
+#[test]
+fn a_space_before_a_colon_is_removed() {
+    scenario(async {
+        let head = "HTTP/1.1 200 OK\r\nETag \t: a\r\nContent-Length : 2\r\n\r\n";
+        let mock = MockOrigin::start(move |_| MockReply::Send(format!("{head}ab")));
+        let response = TestClient::to(&mock).ask("GET /").await.unwrap();
+        assert_eq!(response.headers()["etag"], "a");
+        assert_eq!(response.body(), "ab");
     });
 }
 
@@ -202,7 +213,7 @@ fn only_a_safe_request_is_repeated_after_a_reused_connection_dies() {
 }
 
 #[test]
-fn a_408_on_a_reused_connection_is_its_farewell() {
+fn a_408_on_a_reused_connection_counts_as_its_closing() {
     scenario(async {
         let mock = MockOrigin::start(|seen| match seen.number {
             1 => MockReply::Close("HTTP/1.1 408 Idle\r\nConnection: close\r\n\r\n".into()),

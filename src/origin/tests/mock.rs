@@ -18,9 +18,11 @@ use tokio::sync::watch;
 use tokio::task::spawn_local;
 use tokio_rustls::TlsAcceptor;
 
-use crate::config;
+use crate::config::{self, Credentials, Limits, S3};
 use crate::origin::dns::DnsResolver;
-use crate::origin::{Client, HostEnvironment, OriginBody, OriginError, Origins, SetupError};
+use crate::origin::origins::LastingOriginState;
+use crate::origin::shared::HostEnvironment;
+use crate::origin::{Client, OriginBody, OriginError, Origins, SetupError};
 use crate::telemetry::Metrics;
 
 /// For a timeout that a test waits out.
@@ -59,6 +61,16 @@ pub fn reply(status: &str, body: &str) -> MockReply {
 
 pub fn ok(body: &str) -> MockReply {
     reply("200 OK", body)
+}
+
+/// Never answers.
+pub fn silence() -> MockReply {
+    MockReply::Send(String::new())
+}
+
+/// An error document, as a bucket or STS sends it.
+pub fn refusal(status: &str, code: &str) -> MockReply {
+    reply(status, &format!("<Error><Code>{code}</Code><Token>session</Token></Error>"))
 }
 
 #[derive(Clone)]
@@ -167,9 +179,25 @@ pub async fn skip(time: Duration) {
     tokio::time::resume();
 }
 
+/// Waits for something that announces itself to nobody.
+pub async fn until(has_happened: impl Fn() -> bool) {
+    let wait = async {
+        while !has_happened() {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
+}
+
 pub fn scenario(body: impl Future<Output = ()>) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     tokio::task::LocalSet::new().block_on(&runtime, body);
+}
+
+/// The settings of an origin that has only defaults.
+pub fn origin_named(name: &str) -> config::Origin {
+    let config = config::Config::for_origin("http://unused.test", None, Some("/".as_ref()), None);
+    config::Origin { name: name.into(), ..config.unwrap().origins.remove(0) }
 }
 
 pub struct ClientSetup {
@@ -182,16 +210,31 @@ pub struct ClientSetup {
 impl ClientSetup {
     pub fn new(urls: &[String]) -> Self {
         let origin = config::Origin {
-            name: "main".into(),
             servers: urls.iter().map(|url| url.parse().unwrap()).collect(),
-            base_path: String::new(),
-            ca_file: None,
-            s3: None,
             connect_timeout: AMPLE,
             read_timeout: AMPLE,
+            queue_timeout: AMPLE,
+            ..origin_named("main")
         };
         let resolver: DnsResolver = Arc::new(|_, _| Err(std::io::Error::other("no such name")));
         Self { origin, resolver, variables: Vec::new(), upload_timeout: AMPLE }
+    }
+
+    pub fn signing(bucket: &MockOrigin, credentials: Credentials) -> Self {
+        let mut setup = Self::new(&[bucket.url()]);
+        setup.origin.s3 = Some(S3 { region: "eu-west-1".into(), credentials, path_style: true });
+        setup
+    }
+
+    /// Signs with an access key from the environment.
+    pub fn with_key(bucket: &MockOrigin) -> Self {
+        let mut setup = Self::signing(bucket, Credentials::Environment);
+        setup.variables = vec![
+            ("AWS_ACCESS_KEY_ID", "KEY".into()),
+            ("AWS_SECRET_ACCESS_KEY", "hush\n".into()),
+            ("AWS_SESSION_TOKEN", "session".into()),
+        ];
+        setup
     }
 
     pub fn try_start(self) -> Result<TestClient, SetupError> {
@@ -199,8 +242,10 @@ impl ClientSetup {
         let environment =
             HostEnvironment { resolver: self.resolver, variable: &variable, roots: <_>::default() };
         let metrics = Metrics::new();
-        let origins = Origins::on(&environment, &[self.origin], self.upload_timeout, &metrics)?;
-        Ok(TestClient { client: origins.client(), metrics })
+        let limits = Limits { idle_timeout: self.upload_timeout, ..Limits::default() };
+        let lasting = LastingOriginState::new(&metrics);
+        let origins = Origins::build(&environment, &[self.origin], &limits, &metrics, lasting)?;
+        Ok(TestClient { client: origins.client(), metrics, _origins: origins })
     }
 
     pub fn start(self) -> TestClient {
@@ -211,6 +256,8 @@ impl ClientSetup {
 pub struct TestClient {
     pub client: Client,
     pub metrics: Metrics,
+    /// Health checks run for as long as these exist.
+    _origins: Origins,
 }
 
 impl TestClient {
@@ -230,6 +277,12 @@ impl TestClient {
     pub async fn send(&self, upload: Request<Incoming>) -> Result<Response<String>, OriginError> {
         let (parts, body) = upload.into_parts();
         whole(self.client.send(0, parts, body).await?).await
+    }
+
+    /// Waits until a gauge of the origin has that value.
+    pub async fn await_gauge(&self, what: &str, value: usize) {
+        let line = format!("tenure_origin_{what}{{origin=\"main\"}} {value}\n");
+        until(|| self.metrics.render().contains(&line)).await;
     }
 
     pub fn count(&self, what: &str) -> u64 {

@@ -2,5 +2,9 @@
 
 mod buckets;
 mod connecting;
+mod credentials;
 mod exchanges;
+mod failover;
 mod mock;
+mod queueing;
+mod redirects;

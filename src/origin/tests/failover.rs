@@ -1,0 +1,150 @@
+//! Servers that answer badly or late: failover, rests, health checks, hedges and their budget.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::mock::*;
+use crate::config::HealthCheck;
+use crate::origin::budget::RETRY_RESERVE;
+use crate::origin::health::{MAX_STRIKES, REST};
+use crate::origin::hedge::UPDATE_EVERY;
+
+fn answering(status: &'static str) -> MockOrigin {
+    MockOrigin::start(move |_| reply(status, status))
+}
+
+fn pair(first: &MockOrigin, second: &MockOrigin) -> ClientSetup {
+    ClientSetup::new(&[first.url(), second.url()])
+}
+
+#[test]
+fn only_a_read_fails_over_and_only_on_502_503_or_504() {
+    scenario(async {
+        for (line, status, expected) in [
+            ("GET /", "502 A", "200 OK"),
+            ("GET /", "503 A", "200 OK"),
+            ("GET /", "504 A", "200 OK"),
+            ("GET /", "500 A", "500 A"),
+            ("GET /", "429 A", "429 A"),
+            ("PUT /", "503 A", "503 A"),
+            ("DELETE /", "502 A", "502 A"),
+        ] {
+            let rig = pair(&answering(status), &answering("200 OK")).start();
+            assert_eq!(rig.ask(line).await.unwrap().body(), expected, "{line}");
+        }
+    });
+}
+
+#[test]
+fn a_servers_own_error_is_preferred_to_no_answer() {
+    scenario(async {
+        let down = reserve();
+        let rig = ClientSetup::new(&[answering("503 Busy").url(), url_of(&down)]).start();
+        assert_eq!(rig.get().await.unwrap(), "503 Busy");
+    });
+}
+
+#[test]
+fn a_server_that_keeps_failing_rests_and_then_gets_one_trial() {
+    scenario(async {
+        let sick = answering("503 A");
+        let rig = pair(&sick, &answering("200 OK")).start();
+        for _ in 0..20 {
+            assert_eq!(rig.get().await.unwrap(), "200 OK");
+        }
+        assert_eq!(sick.seen().len() as u64, MAX_STRIKES);
+        rig.await_gauge("resting_servers", 1).await;
+        skip(REST).await;
+        assert_eq!(join_all((0..20).map(|_| rig.get())).await, vec![Ok("200 OK".into()); 20]);
+        assert_eq!(sick.seen().len() as u64, MAX_STRIKES + 1);
+    });
+}
+
+#[test]
+fn all_that_was_in_flight_to_a_broken_server_moves_to_a_sound_one() {
+    scenario(async {
+        let rig = pair(&answering("503 A"), &answering("200 OK")).start();
+        assert_eq!(join_all((0..100).map(|_| rig.get())).await, vec![Ok("200 OK".into()); 100]);
+    });
+}
+
+#[test]
+fn an_outage_of_all_servers_gets_few_retries() {
+    scenario(async {
+        let rig = pair(&answering("503 A"), &answering("503 A")).start();
+        for _ in 0..100 {
+            assert_eq!(rig.get().await.unwrap(), "503 A");
+        }
+        assert_eq!(rig.count("requests"), u64::from(100 + 10 + RETRY_RESERVE));
+        assert!(!rig.client.may_retry(0));
+    });
+}
+
+#[test]
+fn a_server_gets_no_requests_while_it_fails_its_health_check() {
+    scenario(async {
+        let is_up = Rc::new(Cell::new(false));
+        let shared = is_up.clone();
+        let checked = MockOrigin::start(move |seen| match (seen.line(), shared.get()) {
+            ("GET /health", false) => reply("500 Down", ""),
+            _ => ok("checked"),
+        });
+        let mut setup = pair(&checked, &answering("200 OK"));
+        let path = "/health".parse().unwrap();
+        setup.origin.health_check = Some(HealthCheck { path, interval: BRIEF });
+        let rig = setup.start();
+        rig.await_gauge("resting_servers", 1).await;
+        assert_eq!(join_all([rig.get(), rig.get()]).await, vec![Ok("200 OK".into()); 2]);
+        is_up.set(true);
+        rig.await_gauge("resting_servers", 0).await;
+        assert!(join_all([rig.get(), rig.get()]).await.contains(&Ok("checked".into())));
+    });
+}
+
+/// A client that has learnt its origin's usual latency.
+async fn hedging(mut setup: ClientSetup) -> TestClient {
+    setup.origin.hedge = true;
+    let rig = setup.start();
+    for _ in 0..UPDATE_EVERY {
+        rig.get().await.unwrap();
+    }
+    rig
+}
+
+#[test]
+fn a_late_read_is_sent_to_another_server_and_the_first_is_abandoned() {
+    scenario(async {
+        let hangs =
+            MockOrigin::start(|seen| if seen.line() == "GET /" { ok("") } else { silence() });
+        let rig = hedging(pair(&hangs, &answering("200 OK"))).await;
+        assert_eq!(rig.ask("GET /late").await.unwrap().body(), "200 OK");
+        assert_eq!(["hedges", "hedges_won", "retries"].map(|name| rig.count(name)), [1, 1, 0]);
+        hangs.closed(1).await;
+        rig.await_gauge("active_requests", 0).await;
+    });
+}
+
+#[test]
+fn no_hedge_is_sent_for_a_write_or_beyond_the_concurrency_or_the_budget() {
+    scenario(async {
+        for (line, concurrency, retries, hedges) in
+            [("GET /x", 2, 0, 1), ("PUT /x", 2, 0, 0), ("GET /x", 1, 0, 0), ("GET /x", 2, 3, 0)]
+        {
+            let mock = MockOrigin::start(|seen| match seen.number < UPDATE_EVERY {
+                true => ok(""),
+                false => silence(),
+            });
+            let mut setup = ClientSetup::new(&[mock.url()]);
+            setup.origin.concurrency = Some(concurrency);
+            let rig = hedging(setup).await;
+            assert!((0..retries).all(|_| rig.client.may_retry(0)));
+            tokio::time::pause();
+            assert!(tokio::time::timeout(Duration::from_secs(60), rig.ask(line)).await.is_err());
+            tokio::time::resume();
+            assert_eq!(rig.count("hedges"), hedges, "{line}, {concurrency}, {retries}");
+        }
+    });
+}
