@@ -25,14 +25,14 @@ const SUB_RESOURCE: Refusal = Refusal::forbidden(
 );
 const DIRECTIVE: Refusal = Refusal::forbidden("a client's x-amz- directives are never signed");
 
-pub struct Guard {
+pub struct SigningScope {
     sign_everything: bool,
     path_style: bool,
     /// Parameters that the route keeps by name, which is the operator's word that they are harmless.
     kept: Vec<String>,
 }
 
-impl Guard {
+impl SigningScope {
     pub fn new(route: &Route, s3: &S3) -> Self {
         let kept = match &route.query.filter {
             QueryFilter::Keep(names) => names.clone(),

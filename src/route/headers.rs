@@ -9,13 +9,13 @@ use smallvec::{SmallVec, smallvec};
 
 use super::Refusal;
 use super::classes::{MediaClasses, encoding_class, members};
-use super::hop::{self, CDN_LOOP, Hop, X_FORWARDED_FOR};
-use super::host::Host;
+use super::hop::{self, CDN_LOOP, ProxyHop, X_FORWARDED_FOR};
+use super::host::RequestHost;
 use super::peer::Peer;
 use super::presigned::version_4_part;
 use crate::config::{HeaderEdits, Origin, Route};
 
-type Values = SmallVec<[HeaderValue; 1]>;
+type HeaderValues = SmallVec<[HeaderValue; 1]>;
 
 const TOO_MANY: Refusal =
     Refusal::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request has too many headers");
@@ -23,7 +23,7 @@ const TOO_MANY: Refusal =
 /// Headers that go upstream whether or not the client sent them.
 static GENERATED: [&HeaderName; 5] = [&HOST, &ACCEPT, &ACCEPT_ENCODING, &VIA, &CDN_LOOP];
 
-pub struct Headers {
+pub struct HeaderRules {
     request: HeaderEdits,
     response: HeaderEdits,
     media: Option<MediaClasses>,
@@ -34,22 +34,22 @@ pub struct Headers {
 }
 
 /// What becomes of one header of a request.
-enum Fate<'a> {
+enum Treatment<'a> {
     Passed,
     Dropped,
     Set(&'a HeaderValue),
-    ClientsHost,
+    ClientHost,
     MediaClass(&'a MediaClasses),
     EncodingClass,
     /// HTTP/2 splits cookies, and HTTP/1.1 wants them in one line.
     Joined,
     WithOurVia,
-    WithOurMark,
+    WithOurLoopId,
     /// Made from the connection's address, which no variant can be chosen by.
     ForwardedFor,
 }
 
-impl Headers {
+impl HeaderRules {
     pub fn new(route: &Route, origin: &Origin) -> Self {
         let media =
             (!route.accept_classes.is_empty()).then(|| MediaClasses::new(&route.accept_classes));
@@ -63,23 +63,23 @@ impl Headers {
         }
     }
 
-    fn fate(&self, name: &HeaderName, method: &Method) -> Fate<'_> {
+    fn treatment(&self, name: &HeaderName, method: &Method) -> Treatment<'_> {
         if let Some((_, value)) = self.request.set.iter().find(|(set, _)| set == name) {
-            return Fate::Set(value);
+            return Treatment::Set(value);
         }
         let is_read = matches!(*method, Method::GET | Method::HEAD);
         let is_credential = || name == AUTHORIZATION || version_4_part(name.as_ref()).is_some();
         if self.request.remove.contains(name) || self.signs && is_credential() {
-            return Fate::Dropped;
+            return Treatment::Dropped;
         }
         match name.as_str() {
-            "host" if self.preserve_host => Fate::ClientsHost,
-            "accept" => self.media.as_ref().map_or(Fate::Passed, Fate::MediaClass),
-            "accept-encoding" => Fate::EncodingClass,
-            "cookie" => Fate::Joined,
-            "via" => Fate::WithOurVia,
-            "cdn-loop" => Fate::WithOurMark,
-            "x-forwarded-for" => Fate::ForwardedFor,
+            "host" if self.preserve_host => Treatment::ClientHost,
+            "accept" => self.media.as_ref().map_or(Treatment::Passed, Treatment::MediaClass),
+            "accept-encoding" => Treatment::EncodingClass,
+            "cookie" => Treatment::Joined,
+            "via" => Treatment::WithOurVia,
+            "cdn-loop" => Treatment::WithOurLoopId,
+            "x-forwarded-for" => Treatment::ForwardedFor,
             "host"
             | "connection"
             | "expect"
@@ -91,49 +91,57 @@ impl Headers {
             | "te"
             | "trailer"
             | "transfer-encoding"
-            | "upgrade" => Fate::Dropped,
+            | "upgrade" => Treatment::Dropped,
             // A read goes upstream without a body, and as the read that it is stored as.
             "content-length" | "x-http-method" | "x-http-method-override" | "x-method-override"
                 if is_read =>
             {
-                Fate::Dropped
+                Treatment::Dropped
             }
-            text if speaks_for_a_proxy(text) && !self.vary.contains(name) => Fate::Dropped,
-            text if self.is_disguised(text, method) => Fate::Dropped,
-            _ => Fate::Passed,
+            text if is_forwarding_header(text) && !self.vary.contains(name) => Treatment::Dropped,
+            text if self.is_underscore_alias(text, method) => Treatment::Dropped,
+            _ => Treatment::Passed,
         }
     }
 
-    /// Origins in the manner of CGI read `X_Forwarded_Host` as `X-Forwarded-Host`.
-    fn is_disguised(&self, name: &str, method: &Method) -> bool {
+    /// Origins in the manner of CGI read `X_Forwarded_Host` as `X-Forwarded-RequestHost`.
+    fn is_underscore_alias(&self, name: &str, method: &Method) -> bool {
         name.contains('_')
             && HeaderName::try_from(name.replace('_', "-")).is_ok_and(|plain| {
-                self.vary.contains(&plain) || !matches!(self.fate(&plain, method), Fate::Passed)
+                self.vary.contains(&plain)
+                    || !matches!(self.treatment(&plain, method), Treatment::Passed)
             })
     }
 
-    pub fn values(&self, hop: &Hop, request: &Parts, name: &HeaderName) -> Values {
+    pub fn values(&self, hop: &ProxyHop, request: &Parts, name: &HeaderName) -> HeaderValues {
         let mut options = request.headers.get_all(CONNECTION).iter().flat_map(members);
         let is_for_us = options.any(|option| option.eq_ignore_ascii_case(name.as_ref()));
         let sent = request.headers.get_all(name).iter().filter(|_| !is_for_us);
-        match self.fate(name, &request.method) {
-            Fate::Passed => sent.cloned().collect(),
-            Fate::Dropped | Fate::ForwardedFor => Values::new(),
-            Fate::Set(value) => smallvec![value.clone()],
-            Fate::ClientsHost => {
-                Host::of(request).ok().and_then(Host::header).into_iter().collect()
+        match self.treatment(name, &request.method) {
+            Treatment::Passed => sent.cloned().collect(),
+            Treatment::Dropped | Treatment::ForwardedFor => HeaderValues::new(),
+            Treatment::Set(value) => smallvec![value.clone()],
+            Treatment::ClientHost => {
+                RequestHost::of(request).ok().and_then(RequestHost::header).into_iter().collect()
             }
-            Fate::MediaClass(media) => smallvec![media.class(sent)],
-            Fate::EncodingClass => smallvec![encoding_class(sent)],
-            Fate::Joined => joined(sent.cloned().collect(), b"; "),
-            Fate::WithOurVia => {
+            Treatment::MediaClass(media) => smallvec![media.class(sent)],
+            Treatment::EncodingClass => smallvec![encoding_class(sent)],
+            Treatment::Joined => joined(sent.cloned().collect(), b"; "),
+            Treatment::WithOurVia => {
                 joined(sent.cloned().chain([hop::via(request.version)]).collect(), b", ")
             }
-            Fate::WithOurMark => joined(sent.cloned().chain([hop.mark()]).collect(), b", "),
+            Treatment::WithOurLoopId => {
+                joined(sent.cloned().chain([hop.loop_id()]).collect(), b", ")
+            }
         }
     }
 
-    pub fn upstream(&self, hop: &Hop, request: &Parts, peer: &Peer) -> Result<HeaderMap, Refusal> {
+    pub fn upstream(
+        &self,
+        hop: &ProxyHop,
+        request: &Parts,
+        peer: &Peer,
+    ) -> Result<HeaderMap, Refusal> {
         let mut headers = HeaderMap::new();
         let set = self.request.set.iter().map(|(name, _)| name);
         for name in GENERATED.into_iter().chain(request.headers.keys()).chain(set) {
@@ -143,7 +151,7 @@ impl Headers {
                 }
             }
         }
-        if matches!(self.fate(&X_FORWARDED_FOR, &request.method), Fate::ForwardedFor)
+        if matches!(self.treatment(&X_FORWARDED_FOR, &request.method), Treatment::ForwardedFor)
             && let Some(chain) = hop.forwarded_for(&request.headers, peer)
         {
             headers.try_insert(&X_FORWARDED_FOR, chain).map_err(|_| TOO_MANY)?;
@@ -161,7 +169,7 @@ impl Headers {
             }
         }
         if varies_by(response, X_FORWARDED_FOR.as_str())
-            && matches!(self.fate(&X_FORWARDED_FOR, &Method::GET), Fate::ForwardedFor)
+            && matches!(self.treatment(&X_FORWARDED_FOR, &Method::GET), Treatment::ForwardedFor)
         {
             response.insert(VARY, HeaderValue::from_static("*"));
         }
@@ -179,7 +187,7 @@ impl Headers {
 
 /// Headers from which frameworks take the URL or the client's address, believing that a proxy set
 /// them, and without saying so in Vary. Balancers pass on a client's, so no peer's are believed.
-fn speaks_for_a_proxy(name: &str) -> bool {
+fn is_forwarding_header(name: &str) -> bool {
     name.starts_with("x-forwarded")
         || matches!(
             name,
@@ -211,7 +219,7 @@ fn add_to_vary(response: &mut HeaderMap, name: HeaderValue) {
     }
 }
 
-fn joined(values: Values, separator: &[u8]) -> Values {
+fn joined(values: HeaderValues, separator: &[u8]) -> HeaderValues {
     if values.len() < 2 {
         return values;
     }

@@ -1,4 +1,4 @@
-//! This proxy as one hop in a chain: the marks it leaves on a request, and whose marks it believes.
+//! This proxy as one hop in a chain: Via, CDN-Loop and X-Forwarded-For.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -12,25 +12,25 @@ use super::peer::Peer;
 pub static CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 pub static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
-pub struct Hop {
-    mark: HeaderValue,
+pub struct ProxyHop {
+    loop_id: HeaderValue,
     trusted: Vec<IpNet>,
 }
 
-impl Hop {
+impl ProxyHop {
     pub fn new(node: &str, trusted: Vec<IpNet>) -> Self {
-        let mark = HeaderValue::try_from(format!("tenure-{node}"));
-        Self { mark: mark.unwrap_or(HeaderValue::from_static("tenure")), trusted }
+        let loop_id = HeaderValue::try_from(format!("tenure-{node}"));
+        Self { loop_id: loop_id.unwrap_or(HeaderValue::from_static("tenure")), trusted }
     }
 
     /// This process's entry in CDN-Loop.
-    pub fn mark(&self) -> HeaderValue {
-        self.mark.clone()
+    pub fn loop_id(&self) -> HeaderValue {
+        self.loop_id.clone()
     }
 
     pub fn has_seen(&self, request: &HeaderMap) -> bool {
-        let mut marks = request.get_all(&CDN_LOOP).iter().flat_map(members);
-        marks.any(|mark| mark == self.mark.as_bytes())
+        let mut loop_ids = request.get_all(&CDN_LOOP).iter().flat_map(members);
+        loop_ids.any(|loop_id| loop_id == self.loop_id.as_bytes())
     }
 
     /// From the peer back to the first address that is not a trusted proxy's. What stands before
@@ -47,7 +47,7 @@ impl Hop {
         self.chain(request, peer).last().unwrap_or(peer.address.ip())
     }
 
-    /// Only as much of the chain as we believe, so that an origin may take its first address.
+    /// Only the trusted part of the chain, so that an origin may take its first address.
     pub fn forwarded_for(&self, request: &HeaderMap, peer: &Peer) -> Option<HeaderValue> {
         let mut chain: Vec<String> = self.chain(request, peer).map(|hop| hop.to_string()).collect();
         chain.reverse();

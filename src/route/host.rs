@@ -8,14 +8,14 @@ use super::Refusal;
 
 /// Checked, and empty for an HTTP/1.0 request that names none.
 #[derive(Clone, Copy, Default)]
-pub struct Host<'a> {
+pub struct RequestHost<'a> {
     /// Without a final dot.
     name: &'a [u8],
     /// With its colon. Empty for 80 and 443, which clients write or leave out as they please.
     port: &'a [u8],
 }
 
-impl<'a> Host<'a> {
+impl<'a> RequestHost<'a> {
     /// A URL's own authority counts before the Host header (RFC 9112, section 3.2.2).
     pub fn of(request: &'a Parts) -> Result<Self, Refusal> {
         let mut headers = request.headers.get_all(HOST).iter();

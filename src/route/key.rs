@@ -5,8 +5,8 @@ use std::hash::Hasher;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::host::Host;
-use super::path::{self, Path};
+use super::host::RequestHost;
+use super::path::{self, RequestPath};
 use super::{presigned, query};
 use crate::config::{Origin, Query, Route, SetCookie};
 use crate::rules::Timestamp;
@@ -15,9 +15,9 @@ use crate::rules::Timestamp;
 const ESCAPED_IN_BUCKETS: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 
-pub struct Keys {
+pub struct KeyWriter {
     /// What every key of the route starts with.
-    stem: String,
+    key_prefix: String,
     base_path: Vec<u8>,
     preserve_host: bool,
     strip_prefix: bool,
@@ -25,7 +25,7 @@ pub struct Keys {
     query: Query,
 }
 
-impl Keys {
+impl KeyWriter {
     pub fn new(route: &Route, origin: &Origin) -> Self {
         // The first server stands for all, so that adding one keeps the cache warm and pointing
         // the origin elsewhere does not.
@@ -34,7 +34,7 @@ impl Keys {
         let mut base_path = Vec::new();
         path::write_ascii(&origin.base_path, &mut base_path);
         Self {
-            stem: format!("{}{}", server.trim_end_matches('/'), digest.unwrap_or_default()),
+            key_prefix: format!("{}{}", server.trim_end_matches('/'), digest.unwrap_or_default()),
             base_path,
             preserve_host: route.preserve_host,
             strip_prefix: route.strip_prefix,
@@ -49,8 +49,14 @@ impl Keys {
 
     /// Writes a key as far as the end of its path, and returns where the path starts. `rest` is the
     /// part of `whole` that follows the route's prefix.
-    pub fn write_path(&self, host: Host, whole: Path, rest: Path, key: &mut Vec<u8>) -> usize {
-        key.extend_from_slice(self.stem.as_bytes());
+    pub fn write_path(
+        &self,
+        host: RequestHost,
+        whole: RequestPath,
+        rest: RequestPath,
+        key: &mut Vec<u8>,
+    ) -> usize {
+        key.extend_from_slice(self.key_prefix.as_bytes());
         if self.preserve_host {
             key.extend_from_slice(b" host=");
             host.write(key);

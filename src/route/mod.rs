@@ -31,11 +31,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Uri}
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use smallvec::SmallVec;
 
-use self::headers::Headers;
-use self::hop::Hop;
-use self::host::Host;
-use self::key::Keys;
-use self::path::Path;
+use self::headers::HeaderRules;
+use self::hop::ProxyHop;
+use self::host::RequestHost;
+use self::key::KeyWriter;
+use self::path::RequestPath;
 pub use self::peer::Peer;
 use crate::config::Config;
 use crate::rules::Timestamp;
@@ -80,19 +80,19 @@ impl Refusal {
 }
 
 pub struct Router {
-    lanes: Vec<Lane>,
-    hop: Hop,
+    routes: Vec<CompiledRoute>,
+    hop: ProxyHop,
     url_length: usize,
 }
 
 /// A route, prepared for use.
-struct Lane {
+struct CompiledRoute {
     host: Option<String>,
     /// With its escapes decoded.
     prefix: Vec<u8>,
-    keys: Keys,
-    headers: Headers,
-    bucket: Option<bucket::Guard>,
+    keys: KeyWriter,
+    headers: HeaderRules,
+    bucket: Option<bucket::SigningScope>,
     /// Whether the origin is sent something that clients must not see.
     has_secrets: bool,
 }
@@ -100,19 +100,19 @@ struct Lane {
 impl Router {
     /// `node` is this process's random token, by which it knows its own requests.
     pub fn new(config: &Config, node: &str) -> Self {
-        let lanes = config.routes.iter().map(|route| {
+        let routes = config.routes.iter().map(|route| {
             let origin = &config.origins[route.origin];
-            Lane {
+            CompiledRoute {
                 host: route.host.clone(),
                 prefix: path::decoded(route.prefix.as_deref().unwrap_or_default()).into_owned(),
-                keys: Keys::new(route, origin),
-                headers: Headers::new(route, origin),
-                bucket: origin.s3.as_ref().map(|s3| bucket::Guard::new(route, s3)),
+                keys: KeyWriter::new(route, origin),
+                headers: HeaderRules::new(route, origin),
+                bucket: origin.s3.as_ref().map(|s3| bucket::SigningScope::new(route, s3)),
                 has_secrets: origin.s3.is_some() || !route.request_headers.set.is_empty(),
             }
         });
-        let hop = Hop::new(node, config.trusted_proxies.clone());
-        Self { lanes: lanes.collect(), hop, url_length: config.limits.url_length }
+        let hop = ProxyHop::new(node, config.trusted_proxies.clone());
+        Self { routes: routes.collect(), hop, url_length: config.limits.url_length }
     }
 
     /// Finds the request's route and writes its key, which is the same for every method.
@@ -127,33 +127,35 @@ impl Router {
         if self.hop.has_seen(&request.headers) {
             return Err(Refusal::LOOP);
         }
-        let (host, path) = (Host::of(request)?, Path::of(&request.uri)?);
-        path.refuse_climbing()?;
-        let mut lanes = self.lanes_for(host);
-        let (route, lane, rest) = lanes
-            .find_map(|(route, lane)| Some((route, lane, path.after(&lane.prefix)?)))
+        let (host, path) = (RequestHost::of(request)?, RequestPath::of(&request.uri)?);
+        path.refuse_dot_segments()?;
+        let mut routes = self.routes_for(host);
+        let (route, compiled, rest) = routes
+            .find_map(|(route, compiled)| Some((route, compiled, path.after(&compiled.prefix)?)))
             .ok_or(Refusal::NO_ROUTE)?;
-        if lane.has_secrets && request.method == Method::TRACE {
+        if compiled.has_secrets && request.method == Method::TRACE {
             return Err(Refusal::TRACE);
         }
-        if lane.keys.strips_prefix() {
+        if compiled.keys.strips_prefix() {
             // Stripping `/img` from `/img../x` would make a dot segment that was not there.
-            rest.refuse_climbing()?;
+            rest.refuse_dot_segments()?;
         }
 
         key.clear();
-        let target_at = lane.keys.write_path(host, path, rest, key);
+        let target_at = compiled.keys.write_path(host, path, rest, key);
         let query_at = key.len();
-        let not_after = request.uri.query().and_then(|query| lane.keys.write_query(query, key));
-        if let Some(bucket) = &lane.bucket {
+        let not_after = request.uri.query().and_then(|query| compiled.keys.write_query(query, key));
+        if let Some(bucket) = &compiled.bucket {
             bucket.allow(request, &key[target_at..query_at], &key[query_at..])?;
         }
         Ok(RouteMatch { route, target_at, not_after })
     }
 
-    fn lanes_for(&self, host: Host) -> impl Iterator<Item = (usize, &Lane)> {
-        let serves = move |lane: &Lane| lane.host.as_ref().is_none_or(|name| host.matches(name));
-        self.lanes.iter().enumerate().filter(move |(_, lane)| serves(lane))
+    fn routes_for(&self, host: RequestHost) -> impl Iterator<Item = (usize, &CompiledRoute)> {
+        let serves = move |compiled: &CompiledRoute| {
+            compiled.host.as_ref().is_none_or(|name| host.matches(name))
+        };
+        self.routes.iter().enumerate().filter(move |(_, compiled)| serves(compiled))
     }
 
     /// One header as it would go upstream.
@@ -163,7 +165,7 @@ impl Router {
         request: &Parts,
         name: &HeaderName,
     ) -> SmallVec<[HeaderValue; 1]> {
-        self.lanes[route].headers.values(&self.hop, request, name)
+        self.routes[route].headers.values(&self.hop, request, name)
     }
 
     /// The request to send to the origin. Its Range and conditions are still the client's.
@@ -178,18 +180,18 @@ impl Router {
         let (mut upstream, ()) = Request::new(()).into_parts();
         upstream.method = request.method.clone();
         upstream.uri = PathAndQuery::try_from(target).map_err(|_| Refusal::TOO_LONG)?.into();
-        upstream.headers = self.lanes[routed.route].headers.upstream(&self.hop, request, peer)?;
+        upstream.headers = self.routes[routed.route].headers.upstream(&self.hop, request, peer)?;
         Ok(upstream)
     }
 
     /// Completes the Vary of an origin's response, before it is assessed or stored.
     pub fn received(&self, route: usize, response: &mut HeaderMap) {
-        self.lanes[route].headers.complete_vary(response);
+        self.routes[route].headers.complete_vary(response);
     }
 
     /// Applies the route's edits to a response on its way to the client.
     pub fn finish(&self, route: usize, response: &mut HeaderMap) {
-        self.lanes[route].headers.edit_response(response);
+        self.routes[route].headers.edit_response(response);
     }
 
     /// The client's address: the peer's, or the one that trusted proxies report.
@@ -200,19 +202,19 @@ impl Router {
     /// The key prefixes of everything that a URL starting with `url_prefix` can reach.
     pub fn prefixes(&self, url_prefix: &str) -> Result<Vec<Vec<u8>>, Refusal> {
         let request = request_for(url_prefix)?;
-        let (host, path) = (Host::of(&request)?, Path::of(&request.uri)?);
+        let (host, path) = (RequestHost::of(&request)?, RequestPath::of(&request.uri)?);
         let (query, mut prefixes) = (request.uri.query(), Vec::new());
-        for (_, lane) in self.lanes_for(host) {
+        for (_, compiled) in self.routes_for(host) {
             let mut key = Vec::new();
-            if let Some(rest) = path.after(&lane.prefix) {
-                lane.keys.write_path(host, path, rest, &mut key);
-                lane.keys.write_query_prefix(query, &mut key);
+            if let Some(rest) = path.after(&compiled.prefix) {
+                compiled.keys.write_path(host, path, rest, &mut key);
+                compiled.keys.write_query_prefix(query, &mut key);
                 prefixes.push(key);
                 // This route takes all that is left, so no later one is reached.
                 break;
             }
-            if query.is_none() && lane.prefix.starts_with(&path::decoded(path.as_str())) {
-                lane.keys.write_path(host, path, Path::EMPTY, &mut key);
+            if query.is_none() && compiled.prefix.starts_with(&path::decoded(path.as_str())) {
+                compiled.keys.write_path(host, path, RequestPath::EMPTY, &mut key);
                 prefixes.push(key);
             }
         }

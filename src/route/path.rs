@@ -8,14 +8,14 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 use super::Refusal;
 
 #[derive(Clone, Copy)]
-pub struct Path<'a> {
+pub struct RequestPath<'a> {
     text: &'a str,
     /// Whether the whole path has no escape, backslash, non-ASCII byte or segment that starts with
     /// a dot. Nearly all are so, and then need no decoding.
     is_plain: bool,
 }
 
-impl<'a> Path<'a> {
+impl<'a> RequestPath<'a> {
     pub const EMPTY: Self = Self { text: "", is_plain: true };
 
     pub fn of(uri: &'a Uri) -> Result<Self, Refusal> {
@@ -56,7 +56,7 @@ impl<'a> Path<'a> {
 
     /// Refuses `.` and `..` segments. Some origins decode before they split, some split at a
     /// backslash, and some end a segment at a semicolon or a NUL.
-    pub fn refuse_climbing(self) -> Result<(), Refusal> {
+    pub fn refuse_dot_segments(self) -> Result<(), Refusal> {
         if self.is_plain && !self.text.starts_with('.') {
             return Ok(());
         }

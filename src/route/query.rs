@@ -8,17 +8,17 @@ use super::path::{decoded, write_ascii};
 use super::presigned;
 use crate::config::{Query, QueryFilter};
 
-pub struct Parameter<'a> {
+pub struct QueryParameter<'a> {
     /// With its escapes decoded.
     pub name: Cow<'a, [u8]>,
     pub value: &'a str,
     written: &'a str,
 }
 
-pub fn parameters(query: &str) -> impl Iterator<Item = Parameter<'_>> {
+pub fn parameters(query: &str) -> impl Iterator<Item = QueryParameter<'_>> {
     query.split('&').filter(|written| !written.is_empty()).map(|written| {
         let (name, value) = written.split_once('=').unwrap_or((written, ""));
-        Parameter { name: decoded(name), value, written }
+        QueryParameter { name: decoded(name), value, written }
     })
 }
 
@@ -29,7 +29,7 @@ pub fn write(rules: &Query, query: &str, is_presigned: bool, key: &mut Vec<u8>) 
         key.push(b'?');
         return write_ascii(query, key);
     }
-    let is_kept = |Parameter { name, .. }: &Parameter| {
+    let is_kept = |QueryParameter { name, .. }: &QueryParameter| {
         let is_among = |patterns: &[String]| patterns.iter().any(|pattern| matches(pattern, name));
         let passes = match &rules.filter {
             QueryFilter::All => true,
@@ -38,7 +38,7 @@ pub fn write(rules: &Query, query: &str, is_presigned: bool, key: &mut Vec<u8>) 
         };
         passes || is_presigned && presigned::is_part_of_signature(name)
     };
-    let mut kept: SmallVec<[Parameter; 8]> = parameters(query).filter(is_kept).collect();
+    let mut kept: SmallVec<[QueryParameter; 8]> = parameters(query).filter(is_kept).collect();
     if rules.sort {
         kept.sort_by(|a, b| a.name.cmp(&b.name));
     }
