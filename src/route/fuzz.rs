@@ -1,9 +1,15 @@
-//! The fuzz target for routing and keys.
+//! The fuzz targets for routing and keys, for clients' signatures, and for bulk deletes.
 #![allow(clippy::unwrap_used, reason = "a panic is how a target reports")]
 
 use std::sync::LazyLock;
 
+use http::Request;
+
+use super::s3::client_keys::ClientKeys;
+use super::s3::{bulk_delete, sigv4};
 use super::*;
+use crate::config::Config;
+use crate::rules::Timestamp;
 
 const SETTINGS: &str = "
 storage: {devices: [{path: cache, size: 8MiB}]}
@@ -35,7 +41,7 @@ pub fn routes(input: &[u8]) {
         let sent = ROUTER.upstream(&routed, &key, &request, &peer).unwrap().uri;
         assert_eq!(
             sent.to_string().as_bytes(),
-            &key[routed.target_at..],
+            &key[routed.path_at..routed.query_end],
             "the key is what is sent"
         );
         let path = path::decoded(sent.path());
@@ -49,9 +55,49 @@ pub fn routes(input: &[u8]) {
         if request_for(&format!("http://{host}/")).is_err() {
             continue;
         }
-        for url in [format!("http://{host}{prefix}"), format!("http://{host}{}", request.uri)] {
-            let prefixes = ROUTER.prefixes(&url).unwrap();
-            assert!(prefixes.iter().any(|prefix| key.starts_with(prefix)), "{url}");
+        let by_prefix = ROUTER.prefix_scopes(&format!("http://{host}{prefix}"));
+        let by_url = ROUTER.url_scopes(&format!("http://{host}{}", request.uri));
+        for scopes in [by_prefix, by_url] {
+            assert!(scopes.unwrap().iter().any(|scope| scope.covers(&key)));
         }
     }
+}
+
+/// The input is a target, and on further lines `name: value` headers. No input knows the secret.
+pub fn signatures(input: &[u8]) {
+    static KEYS: LazyLock<ClientKeys> = LazyLock::new(|| {
+        let keys = ClientKeys::new("/nowhere".as_ref());
+        keys.replace("[a]\naws_access_key_id=key\naws_secret_access_key=secret").unwrap();
+        keys
+    });
+    /// 2030-01-01T00:00:00Z
+    const NOW: Timestamp = Timestamp(1_893_456_000_000);
+
+    let mut lines = input.split(|&byte| byte == b'\n');
+    let target = [b"/", lines.next().unwrap_or_default()].concat();
+    let mut request = Request::put(target).header("host", "a.example");
+    for line in lines {
+        let colon = line.iter().position(|&byte| byte == b':').unwrap_or(line.len());
+        request =
+            request.header(&line[..colon], line.get(colon + 1..).unwrap_or_default().trim_ascii());
+    }
+    let Ok((request, ())) = request.body(()).map(Request::into_parts) else { return };
+    assert!(sigv4::verify(&request, &KEYS, NOW).is_err());
+    _ = sigv4::chunk_signing_key(&request, &KEYS);
+    signature::ClientSignature::in_request(&request).header_digest(&request);
+}
+
+/// The input is read as a bulk delete's body, and then as the name of an object in one.
+pub fn bulk_deletes(input: &[u8]) {
+    let names = bulk_delete::object_names(input).unwrap_or_default();
+    assert!(names.iter().map(String::len).sum::<usize>() <= input.len());
+
+    let name = String::from_utf8_lossy(input);
+    let escape = |c: char| match c.is_ascii_alphanumeric() {
+        true => c.to_string(),
+        false => format!("&#{};", u32::from(c)),
+    };
+    let escaped: String = name.chars().map(escape).collect();
+    let body = format!("<Delete><Object><Key>{escaped}</Key></Object></Delete>");
+    assert_eq!(bulk_delete::object_names(body.as_bytes()).unwrap(), [name]);
 }

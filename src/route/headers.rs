@@ -1,19 +1,22 @@
-//! What a route does to headers, on the way to the origin and back.
+//! What a route does to a request's headers, and what its responses therefore vary by.
 
 use http::header::{
-    ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, CONTENT_ENCODING, HOST, VARY, VIA,
+    ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, HOST,
+    VARY, VIA,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use smallvec::{SmallVec, smallvec};
 
-use super::Refusal;
 use super::classes::{MediaClasses, encoding_class, members};
 use super::hop::{self, CDN_LOOP, ProxyHop, X_FORWARDED_FOR};
-use super::host::RequestHost;
+use super::host::{RequestHost, written_host};
 use super::peer::Peer;
 use super::presigned::version_4_part;
-use crate::config::{HeaderEdits, Origin, Route};
+use super::refusal::Refusal;
+use super::s3::directives;
+use super::signature::ClientSignature;
+use crate::config::{Authorize, HeaderEdits, Origin, Route};
 
 type HeaderValues = SmallVec<[HeaderValue; 1]>;
 
@@ -23,20 +26,25 @@ const TOO_MANY: Refusal =
 /// Headers that go upstream whether or not the client sent them.
 static GENERATED: [&HeaderName; 5] = [&HOST, &ACCEPT, &ACCEPT_ENCODING, &VIA, &CDN_LOOP];
 
+/// Headers that we normalise, and must leave alone when a client has signed them.
+static NORMALIZED: [&HeaderName; 4] = [&HOST, &ACCEPT, &ACCEPT_ENCODING, &CONTENT_LENGTH];
+
 pub struct HeaderRules {
     request: HeaderEdits,
-    response: HeaderEdits,
     media: Option<MediaClasses>,
     /// What every response is taken to vary by.
     vary: Vec<HeaderName>,
     preserve_host: bool,
-    signs: bool,
+    /// Whether we sign for the client or verify its signature, so that the origin does not see it.
+    drops_credentials: bool,
 }
 
 /// What becomes of one header of a request.
 enum Treatment<'a> {
     Passed,
     Dropped,
+    /// An `x-amz-` header that the key does not cover: passed only when the cache is bypassed.
+    Directive,
     Set(&'a HeaderValue),
     ClientHost,
     MediaClass(&'a MediaClasses),
@@ -55,11 +63,11 @@ impl HeaderRules {
             (!route.accept_classes.is_empty()).then(|| MediaClasses::new(&route.accept_classes));
         Self {
             request: route.request_headers.clone(),
-            response: route.response_headers.clone(),
             vary: route.vary.iter().cloned().chain(media.is_some().then_some(ACCEPT)).collect(),
             media,
             preserve_host: route.preserve_host,
-            signs: origin.s3.is_some(),
+            drops_credentials: origin.s3.is_some()
+                || matches!(route.authorize, Authorize::S3Keys(_)),
         }
     }
 
@@ -68,9 +76,12 @@ impl HeaderRules {
             return Treatment::Set(value);
         }
         let is_read = matches!(*method, Method::GET | Method::HEAD);
-        let is_credential = || name == AUTHORIZATION || version_4_part(name.as_ref()).is_some();
-        if self.request.remove.contains(name) || self.signs && is_credential() {
+        if self.request.remove.contains(name) || self.drops_credentials && name == AUTHORIZATION {
             return Treatment::Dropped;
+        }
+        if self.drops_credentials && version_4_part(name.as_ref()).is_some() {
+            let passes = directives::is_forwarded(name.as_str(), is_read);
+            return if passes { Treatment::Directive } else { Treatment::Dropped };
         }
         match name.as_str() {
             "host" if self.preserve_host => Treatment::ClientHost,
@@ -104,7 +115,7 @@ impl HeaderRules {
         }
     }
 
-    /// Origins in the manner of CGI read `X_Forwarded_Host` as `X-Forwarded-RequestHost`.
+    /// CGI-style origins read `X_Forwarded_Host` as `X-Forwarded-RequestHost`.
     fn is_underscore_alias(&self, name: &str, method: &Method) -> bool {
         name.contains('_')
             && HeaderName::try_from(name.replace('_', "-")).is_ok_and(|plain| {
@@ -113,13 +124,42 @@ impl HeaderRules {
             })
     }
 
+    /// Whether the client's own value can reach the origin.
+    pub fn forwards(&self, name: &HeaderName, method: &Method) -> bool {
+        !matches!(self.treatment(name, method), Treatment::Dropped | Treatment::Set(_))
+    }
+
+    /// The headers that the client has signed and that normalising would change, as it sent them.
+    pub fn signed_originals(
+        &self,
+        hop: &ProxyHop,
+        request: &Parts,
+        signature: &ClientSignature,
+    ) -> impl Iterator<Item = (&'static HeaderName, HeaderValues)> {
+        let is_signed =
+            |name: &&HeaderName| !self.drops_credentials && signature.covers(name.as_str());
+        NORMALIZED.into_iter().filter(is_signed).filter_map(move |name| {
+            let sent = || request.headers.get_all(name).iter().cloned().collect::<HeaderValues>();
+            let original = match self.treatment(name, &request.method) {
+                Treatment::ClientHost => smallvec![written_host(request).try_into().ok()?],
+                Treatment::MediaClass(_) | Treatment::EncodingClass => sent(),
+                Treatment::Dropped if name == CONTENT_LENGTH && sent()[..] == ["0"] => sent(),
+                _ => return None,
+            };
+            (original != self.values(hop, request, name)).then_some((name, original))
+        })
+    }
+
+    /// One header as it goes upstream in a request whose response may be stored.
     pub fn values(&self, hop: &ProxyHop, request: &Parts, name: &HeaderName) -> HeaderValues {
         let mut options = request.headers.get_all(CONNECTION).iter().flat_map(members);
         let is_for_us = options.any(|option| option.eq_ignore_ascii_case(name.as_ref()));
         let sent = request.headers.get_all(name).iter().filter(|_| !is_for_us);
         match self.treatment(name, &request.method) {
             Treatment::Passed => sent.cloned().collect(),
-            Treatment::Dropped | Treatment::ForwardedFor => HeaderValues::new(),
+            Treatment::Dropped | Treatment::Directive | Treatment::ForwardedFor => {
+                HeaderValues::new()
+            }
             Treatment::Set(value) => smallvec![value.clone()],
             Treatment::ClientHost => {
                 RequestHost::of(request).ok().and_then(RequestHost::header).into_iter().collect()
@@ -141,12 +181,19 @@ impl HeaderRules {
         hop: &ProxyHop,
         request: &Parts,
         peer: &Peer,
+        bypasses_cache: bool,
     ) -> Result<HeaderMap, Refusal> {
         let mut headers = HeaderMap::new();
         let set = self.request.set.iter().map(|(name, _)| name);
         for name in GENERATED.into_iter().chain(request.headers.keys()).chain(set) {
             if !headers.contains_key(name) {
-                for value in self.values(hop, request, name) {
+                let values = match self.treatment(name, &request.method) {
+                    Treatment::Directive if bypasses_cache => {
+                        request.headers.get_all(name).iter().cloned().collect()
+                    }
+                    _ => self.values(hop, request, name),
+                };
+                for value in values {
                     headers.try_append(name, value).map_err(|_| TOO_MANY)?;
                 }
             }
@@ -174,19 +221,11 @@ impl HeaderRules {
             response.insert(VARY, HeaderValue::from_static("*"));
         }
     }
-
-    pub fn edit_response(&self, response: &mut HeaderMap) {
-        for name in &self.response.remove {
-            response.remove(name);
-        }
-        for (name, value) in &self.response.set {
-            response.insert(name, value.clone());
-        }
-    }
 }
 
-/// Headers from which frameworks take the URL or the client's address, believing that a proxy set
-/// them, and without saying so in Vary. Balancers pass on a client's, so no peer's are believed.
+/// Headers from which frameworks take the URL or the client's address, assuming that a proxy set
+/// them, and without saying so in Vary. Balancers pass on a client's, so they are dropped even from
+/// trusted peers.
 fn is_forwarding_header(name: &str) -> bool {
     name.starts_with("x-forwarded")
         || matches!(

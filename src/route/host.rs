@@ -2,9 +2,10 @@
 
 use http::header::HOST;
 use http::request::Parts;
-use http::{HeaderValue, Version};
+use http::{HeaderValue, Request, Uri, Version};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::Refusal;
+use super::refusal::Refusal;
 
 /// Checked, and empty for an HTTP/1.0 request that names none.
 #[derive(Clone, Copy, Default)]
@@ -71,6 +72,14 @@ impl<'a> RequestHost<'a> {
         }
     }
 
+    /// Whether the name's first labels are `labels`.
+    pub fn starts_with(self, labels: &[u8]) -> bool {
+        let split = self.name.split_at_checked(labels.len());
+        split.is_some_and(|(start, rest)| {
+            start.eq_ignore_ascii_case(labels) && rest.starts_with(b".")
+        })
+    }
+
     /// The one spelling that is both keyed and forwarded.
     pub fn write(self, to: &mut Vec<u8>) {
         to.extend(self.name.iter().map(u8::to_ascii_lowercase));
@@ -82,4 +91,21 @@ impl<'a> RequestHost<'a> {
         self.write(&mut text);
         HeaderValue::try_from(text).ok().filter(|value| !value.is_empty())
     }
+}
+
+/// The request's authority exactly as the client wrote it, which is what a signature covers.
+pub fn written_host(request: &Parts) -> &str {
+    let header = || request.headers.get(HOST)?.to_str().ok();
+    request.uri.authority().map(|authority| authority.as_str()).or_else(header).unwrap_or_default()
+}
+
+/// The GET that a client would send for a URL.
+pub fn request_for(url: &str) -> Result<Parts, Refusal> {
+    /// What a browser escapes in a URL that a person typed.
+    const TYPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+    let escaped = |_| utf8_percent_encode(url.trim(), TYPED).to_string().parse();
+    let uri: Uri = url.parse().or_else(escaped).map_err(|_| Refusal::NOT_A_URL)?;
+    let authority = uri.scheme().and(uri.authority()).ok_or(Refusal::NOT_A_URL)?;
+    let request = Request::get(&uri).header(HOST, authority.as_str()).body(());
+    Ok(request.map_err(|_| Refusal::NOT_A_URL)?.into_parts().0)
 }

@@ -2,18 +2,12 @@
 
 use std::hash::Hasher;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::host::RequestHost;
-use super::path::{self, RequestPath};
-use super::{presigned, query};
-use crate::config::{Origin, Query, Route, SetCookie};
-use crate::rules::Timestamp;
-
-/// S3's one spelling of an object's name, which is the one that gets signed and sent.
-const ESCAPED_IN_BUCKETS: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
+use super::path::{self, ESCAPED_IN_BUCKETS, RequestPath};
+use super::spellings::spellings;
+use crate::config::{Authorize, Origin, Route, SetCookie};
 
 pub struct KeyWriter {
     /// What every key of the route starts with.
@@ -22,7 +16,6 @@ pub struct KeyWriter {
     preserve_host: bool,
     strip_prefix: bool,
     signs: bool,
-    query: Query,
 }
 
 impl KeyWriter {
@@ -39,56 +32,46 @@ impl KeyWriter {
             preserve_host: route.preserve_host,
             strip_prefix: route.strip_prefix,
             signs: origin.s3.is_some(),
-            query: route.query.clone(),
         }
     }
 
-    pub fn strips_prefix(&self) -> bool {
-        self.strip_prefix
-    }
-
-    /// Writes a key as far as the end of its path, and returns where the path starts. `rest` is the
-    /// part of `whole` that follows the route's prefix.
-    pub fn write_path(
-        &self,
-        host: RequestHost,
-        whole: RequestPath,
-        rest: RequestPath,
-        key: &mut Vec<u8>,
-    ) -> usize {
+    /// Writes a key as far as the start of its path, and returns that position.
+    pub fn write_start(&self, host: RequestHost, key: &mut Vec<u8>) -> usize {
         key.extend_from_slice(self.key_prefix.as_bytes());
         if self.preserve_host {
             key.extend_from_slice(b" host=");
             host.write(key);
             key.push(b' ');
         }
-        let target_at = key.len();
-        key.extend_from_slice(&self.base_path);
+        key.len()
+    }
+
+    /// Writes the path that goes upstream. `rest` is the part of `whole` after the route's prefix.
+    pub fn write_path(&self, whole: RequestPath, rest: RequestPath, to: &mut Vec<u8>) {
+        to.extend_from_slice(&self.base_path);
         let path = if self.strip_prefix { rest } else { whole };
         if !path.as_str().starts_with('/') {
-            key.push(b'/');
+            to.push(b'/');
         }
         if self.signs {
-            path::write_escaped(&path::decoded(path.as_str()), ESCAPED_IN_BUCKETS, key);
+            path::write_escaped(&path::decoded(path.as_str()), ESCAPED_IN_BUCKETS, to);
         } else {
-            path.write(key);
+            path.write(to);
         }
-        target_at
     }
 
-    /// Returns the expiry of a presigned URL.
-    pub fn write_query(&self, text: &str, key: &mut Vec<u8>) -> Option<Timestamp> {
-        let not_after = if self.signs { None } else { presigned::expiry(text) };
-        query::write(&self.query, text, not_after.is_some(), key);
-        not_after
-    }
-
-    /// Where the route rearranges queries, the start of one says nothing about its key. The prefix
-    /// then ends with the path, and covers more than was asked rather than less.
-    pub fn write_query_prefix(&self, text: Option<&str>, key: &mut Vec<u8>) {
-        if let Some(text) = text.filter(|_| self.query == Query::default()) {
-            query::write(&self.query, text, false, key);
+    /// The spellings of an upstream path that this route's keys are likely to have.
+    pub fn spellings(&self, upstream: &[u8]) -> Vec<Vec<u8>> {
+        let (base, rest) = match upstream.strip_prefix(&*self.base_path) {
+            Some(rest) => (&*self.base_path, rest),
+            None => (&[][..], upstream),
+        };
+        if !self.signs {
+            return spellings(rest).iter().map(|rest| [base, rest].concat()).collect();
         }
+        let mut canonical = base.to_vec();
+        path::write_escaped(&path::decoded(rest), ESCAPED_IN_BUCKETS, &mut canonical);
+        vec![canonical]
     }
 }
 
@@ -102,6 +85,14 @@ fn digest(route: &Route, origin: &Origin) -> Option<u128> {
     facts.extend(edits.remove.iter().map(|name| ("remove", name.as_ref(), &[][..])));
     facts.extend(route.vary.iter().map(|name| ("vary", name.as_ref(), &[][..])));
     facts.extend(route.accept_classes.iter().map(|class| ("accept", class.as_bytes(), &[][..])));
+    let unkeyed = &route.query.unkeyed;
+    facts.extend(unkeyed.iter().map(|name| ("unkeyed", name.as_bytes(), &[][..])));
+    let switches = [
+        ("authorize", route.authorize == Authorize::Origin),
+        ("force", route.ttl.force.is_some()),
+        ("follow", !origin.follow_redirects.is_empty()),
+    ];
+    facts.extend(switches.iter().filter(|(_, on)| *on).map(|(name, _)| (*name, &[][..], &[][..])));
     match route.set_cookie {
         SetCookie::Strip => {}
         SetCookie::Bypass => facts.push(("cookie", b"bypass", &[])),

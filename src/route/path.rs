@@ -2,10 +2,15 @@
 
 use std::borrow::Cow;
 
-use http::Uri;
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode, percent_encode};
 
-use super::Refusal;
+use super::refusal::Refusal;
+
+/// All but RFC 3986's unreserved characters.
+pub const RESERVED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// S3's one spelling of an object's name, which is the one that gets signed and sent.
+pub const ESCAPED_IN_BUCKETS: &AsciiSet = &RESERVED.remove(b'/');
 
 #[derive(Clone, Copy)]
 pub struct RequestPath<'a> {
@@ -18,8 +23,36 @@ pub struct RequestPath<'a> {
 impl<'a> RequestPath<'a> {
     pub const EMPTY: Self = Self { text: "", is_plain: true };
 
-    pub fn of(uri: &'a Uri) -> Result<Self, Refusal> {
-        let text = uri.path();
+    /// A path as it is, apart from its `.` segments, which RFC 3986 (section 5.2.4) removes. If it
+    /// has any, the result is kept in `normalized`, and its length differs from the text's.
+    pub fn of(text: &'a str, normalized: &'a mut String) -> Result<Self, Refusal> {
+        Self::without_single_dots(text, normalized, true)
+    }
+
+    /// The start of a path. A final dot stays, since it may begin a longer name.
+    pub fn of_prefix(text: &'a str, normalized: &'a mut String) -> Result<Self, Refusal> {
+        Self::without_single_dots(text, normalized, false)
+    }
+
+    fn without_single_dots(
+        text: &'a str,
+        normalized: &'a mut String,
+        is_whole: bool,
+    ) -> Result<Self, Refusal> {
+        let is_dot = |segment: &str| matches!(segment, "." | "%2e" | "%2E");
+        let path = Self::verbatim(text)?;
+        if path.is_plain || !text.split('/').any(is_dot) {
+            return Ok(path);
+        }
+        let (folders, last) = text.rsplit_once('/').unwrap_or_default();
+        for folder in folders.split('/').filter(|folder| !is_dot(folder)) {
+            normalized.extend([folder, "/"]);
+        }
+        normalized.push_str(if is_whole && is_dot(last) { "" } else { last });
+        Self::verbatim(normalized)
+    }
+
+    pub fn verbatim(text: &'a str) -> Result<Self, Refusal> {
         let [b'/', following @ ..] = text.as_bytes() else {
             return Err(Refusal::bad("the request's target must be a path that starts with /"));
         };
@@ -54,6 +87,11 @@ impl<'a> RequestPath<'a> {
         Some(Self { text: self.text.get(self.text.len() - rest.len()..)?, ..self })
     }
 
+    pub fn ends_with_any(self, suffixes: &[Vec<u8>]) -> bool {
+        let path = if self.is_plain { self.text.as_bytes().into() } else { decoded(self.text) };
+        suffixes.iter().any(|suffix| path.ends_with(suffix))
+    }
+
     /// Refuses `.` and `..` segments. Some origins decode before they split, some split at a
     /// backslash, and some end a segment at a semicolon or a NUL.
     pub fn refuse_dot_segments(self) -> Result<(), Refusal> {
@@ -64,7 +102,7 @@ impl<'a> RequestPath<'a> {
             matches!(segment.split(|byte| matches!(byte, b';' | 0)).next(), Some(b"." | b".."))
         };
         match decoded(self.text).split(|byte| matches!(byte, b'/' | b'\\')).any(is_dots) {
-            true => Err(Refusal::bad("the path has a . or .. segment")),
+            true => Err(Refusal::DOT_SEGMENT),
             false => Ok(()),
         }
     }

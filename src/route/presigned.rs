@@ -1,21 +1,24 @@
-//! When a presigned URL expires: S3 and Google (versions 2 and 4), CloudFront, and Azure.
+//! Presigned URLs: those of S3 and Google (versions 2 and 4), CloudFront, and Azure.
 //!
-//! The origin checks the signature. We only see to it that its answer is not reused for longer.
+//! The origin checks the signature. We only make sure that its answer is not reused for longer, or
+//! for other requests, than the signature allows.
 
+use super::parameters::QueryParameter;
 use super::path::decoded;
-use super::query::parameters;
 use crate::rules::Timestamp;
 
 /// What a URL gets whose expiry cannot be read, so that its response is never reused.
 const ALREADY: Timestamp = Timestamp(0);
 
 /// Parameters of the older schemes and of Azure, which share no prefix.
-const SIGNATURE_PARTS: [&str; 24] = [
+const SIGNATURE_PARTS: [&str; 27] = [
     "awsaccesskeyid",
     "expires",
     "googleaccessid",
     "key-pair-id",
     "policy",
+    "saoid",
+    "scid",
     "se",
     "ses",
     "si",
@@ -34,12 +37,70 @@ const SIGNATURE_PARTS: [&str; 24] = [
     "srt",
     "ss",
     "st",
+    "suoid",
     "sv",
 ];
 
+/// What an Azure signature also covers: the response's headers, and which blob is meant.
+const AZURE_SIGNED: [&str; 8] =
+    ["rscc", "rscd", "rsce", "rscl", "rsct", "sdd", "snapshot", "versionid"];
+
+/// What follows `X-Amz-` in the parameters that describe the client and its signature.
+const VERSION_4_PARTS: [&str; 10] = [
+    "algorithm",
+    "checksum-mode",
+    "content-sha256",
+    "credential",
+    "date",
+    "expires",
+    "security-token",
+    "signature",
+    "signedheaders",
+    "user-agent",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SignatureScheme {
+    /// Covers the method, the whole query, and the headers that it lists.
+    Version4,
+    /// Covers the method, Content-MD5, Content-Type, all `x-amz-` headers and some parameters.
+    Version2,
+    /// Covers the URL as it is written.
+    CloudFront,
+    /// A shared access signature, which covers a fixed set of parameters.
+    AzureSas,
+    /// Covers the method, the whole query, Range and the conditions. It is never in a URL.
+    AzureSharedKey,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Presigned {
+    pub scheme: SignatureScheme,
+    pub not_after: Timestamp,
+}
+
+fn is_among(name: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+}
+
+/// Whether a presigned URL's parameter says who asks, rather than what is asked for.
+pub fn is_credential(name: &[u8]) -> bool {
+    match version_4_part(name) {
+        Some(part) => is_among(part, &VERSION_4_PARTS),
+        None => is_among(name, &SIGNATURE_PARTS),
+    }
+}
+
+/// Whether some scheme gives the parameter a meaning, so that a signature is sure to cover it.
 pub fn is_part_of_signature(name: &[u8]) -> bool {
     version_4_part(name).is_some()
-        || SIGNATURE_PARTS.iter().any(|part| name.eq_ignore_ascii_case(part.as_bytes()))
+        || is_among(name, &SIGNATURE_PARTS)
+        || is_among(name, &AZURE_SIGNED)
+}
+
+/// Whether the parameter holds the signature itself.
+pub fn is_signature(name: &[u8]) -> bool {
+    version_4_part(name).unwrap_or(name).eq_ignore_ascii_case(b"signature")
 }
 
 /// What follows `X-Amz-` or `X-Goog-`.
@@ -52,13 +113,14 @@ pub fn version_4_part(name: &[u8]) -> Option<&[u8]> {
 
 /// `None` unless the query is presigned. Where it repeats a parameter or mixes schemes, we cannot
 /// know which the origin reads, so the earliest counts.
-pub fn expiry(query: &str) -> Option<Timestamp> {
+pub fn presigned(query: &[QueryParameter]) -> Option<Presigned> {
     let (mut version_4, mut version_2, mut azure) = (false, false, false);
+    let mut names_access_key = false;
     let [mut signed_at, mut lifetime, mut expires, mut ends] = [None::<u64>; 4];
     let lower = |least: &mut Option<u64>, seconds: Option<u64>| {
         *least = Some(seconds.unwrap_or(0).min(least.unwrap_or(u64::MAX)));
     };
-    for parameter in parameters(query) {
+    for parameter in query {
         let part = version_4_part(&parameter.name);
         let is = |name: &str| part.unwrap_or(&parameter.name).eq_ignore_ascii_case(name.as_bytes());
         let number = || str::from_utf8(&decoded(parameter.value)).ok()?.parse().ok();
@@ -67,28 +129,35 @@ pub fn expiry(query: &str) -> Option<Timestamp> {
             Some(_) if is("date") => lower(&mut signed_at, date(parameter.value)),
             Some(_) if is("expires") => lower(&mut lifetime, number()),
             None if is("signature") => version_2 = true,
+            None if is("awsaccesskeyid") || is("googleaccessid") => names_access_key = true,
             None if is("expires") => lower(&mut expires, number()),
             // CloudFront's custom policy hides its expiry in a document.
             None if is("policy") => lower(&mut expires, None),
             None if is("sig") => azure = true,
-            None if is("se") => lower(&mut ends, date(parameter.value)),
-            // So does Azure's stored policy, which can also be revoked.
+            // A user delegation signature ends with its key, at `ske`.
+            None if is("se") || is("ske") => lower(&mut ends, date(parameter.value)),
+            // Azure's stored policy hides its expiry too, and can be revoked.
             None if is("si") => lower(&mut ends, None),
             _ => {}
         }
     }
     let lasts = signed_at.zip(lifetime).map(|(start, lifetime)| start.saturating_add(lifetime));
-    let ends = [
-        version_4.then(|| lasts.unwrap_or(0)),
-        expires.filter(|_| version_2),
-        ends.filter(|_| azure),
+    let older =
+        if names_access_key { SignatureScheme::Version2 } else { SignatureScheme::CloudFront };
+    let schemes = [
+        version_4.then(|| (SignatureScheme::Version4, lasts.unwrap_or(0))),
+        expires.filter(|_| version_2).map(|end| (older, end)),
+        ends.filter(|_| azure).map(|end| (SignatureScheme::AzureSas, end)),
     ];
-    let seconds = ends.into_iter().flatten().min()?;
-    Some(seconds.checked_mul(1000).map_or(ALREADY, Timestamp))
+    let (scheme, seconds) = schemes
+        .into_iter()
+        .flatten()
+        .reduce(|(scheme, end), (_, other)| (scheme, end.min(other)))?;
+    Some(Presigned { scheme, not_after: seconds.checked_mul(1000).map_or(ALREADY, Timestamp) })
 }
 
 /// Unix seconds of a UTC time in ISO 8601, with or without its punctuation, time of day or seconds.
-fn date(value: &str) -> Option<u64> {
+pub fn date(value: &str) -> Option<u64> {
     let value = decoded(value);
     let is_utc = value.ends_with(b"Z") || !value.contains(&b'T');
     let mut digits = value.iter().copied().filter(u8::is_ascii_digit);
@@ -104,6 +173,11 @@ fn date(value: &str) -> Option<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::route::parameters::parameters;
+
+    fn expiry(query: &str) -> Option<Timestamp> {
+        presigned(&parameters(query).collect::<Vec<_>>()).map(|url| url.not_after)
+    }
 
     /// 2030-01-01T00:00:00Z
     const NEW_YEAR: Timestamp = Timestamp(1_893_456_000_000);
@@ -116,6 +190,7 @@ mod tests {
             "Expires=1893456000&Signature=a&Expires=1893459999",
             "sv=2022-11-02&se=2030-01-01T00%3A00%3A00Z&sig=a",
             "se=2030-01-01&sig=a",
+            "se=2031-01-01&ske=2030-01-01T00%3A00%3A00Z&sig=a",
         ] {
             assert_eq!(expiry(query), Some(NEW_YEAR), "{query}");
         }

@@ -1,54 +1,82 @@
 //! Filtering and sorting a query. Parameters keep their spelling, and those of one name their order.
 
-use std::borrow::Cow;
-
-use smallvec::SmallVec;
-
-use super::path::{decoded, write_ascii};
-use super::presigned;
+use super::parameters::{QueryParameter, QueryParameters};
+use super::path::write_ascii;
+use super::presigned::{self, SignatureScheme};
+use super::s3::operation;
+use super::signature::ClientSignature;
 use crate::config::{Query, QueryFilter};
 
-pub struct QueryParameter<'a> {
-    /// With its escapes decoded.
-    pub name: Cow<'a, [u8]>,
-    pub value: &'a str,
-    written: &'a str,
+/// What a route does with a client's signature.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SignatureHandling {
+    /// It goes upstream, and a presigned URL's is keyed.
+    Keyed,
+    /// It goes upstream, where each request is judged, so it need not be keyed.
+    Unkeyed,
+    /// It stays here, because we verify it or sign in its place.
+    Dropped,
 }
 
-pub fn parameters(query: &str) -> impl Iterator<Item = QueryParameter<'_>> {
-    query.split('&').filter(|written| !written.is_empty()).map(|written| {
-        let (name, value) = written.split_once('=').unwrap_or((written, ""));
-        QueryParameter { name: decoded(name), value, written }
-    })
-}
-
-/// Writes the query that goes upstream, with its question mark. No filter takes a presigned URL's
-/// signature out of the key, where it keeps those without it from the object.
-pub fn write(rules: &Query, query: &str, is_presigned: bool, key: &mut Vec<u8>) {
-    if *rules == Query::default() {
-        key.push(b'?');
-        return write_ascii(query, key);
-    }
-    let is_kept = |QueryParameter { name, .. }: &QueryParameter| {
+/// Removes the parameters that do not go upstream, marks those that are not keyed, and sorts them.
+/// Those for which `is_essential` holds pass any filter.
+pub fn select(
+    rules: &Query,
+    (signature, handling): (&ClientSignature, SignatureHandling),
+    is_essential: impl Fn(&QueryParameter) -> bool,
+    query: &mut QueryParameters,
+) {
+    let is_presigned = signature.not_after.is_some();
+    let forwarded = signature.scheme.filter(|_| handling != SignatureHandling::Dropped);
+    let covers_all = forwarded.is_some_and(|scheme| scheme != SignatureScheme::AzureSas);
+    let mut follows_signature = false;
+    query.retain(|parameter| {
+        let name = &*parameter.name;
         let is_among = |patterns: &[String]| patterns.iter().any(|pattern| matches(pattern, name));
+        let is_credential = is_presigned && presigned::is_credential(name);
+        let is_signed = forwarded.is_some() && presigned::is_part_of_signature(name);
+        follows_signature |= is_presigned && presigned::is_signature(name);
+        if is_credential && handling == SignatureHandling::Dropped {
+            return false;
+        }
+        if is_credential && handling == SignatureHandling::Unkeyed {
+            parameter.is_keyed = false;
+            return true;
+        }
+        // Some SDKs name the operation in `x-id`, which S3 ignores.
+        let is_label = handling == SignatureHandling::Unkeyed && covers_all && parameter.is("x-id");
+        if is_label || is_among(&rules.unkeyed) {
+            // A presigned URL must not unlock an entry once something that it signs is changed.
+            parameter.is_keyed =
+                handling == SignatureHandling::Keyed && is_presigned && (covers_all || is_signed);
+            return true;
+        }
         let passes = match &rules.filter {
             QueryFilter::All => true,
-            QueryFilter::Ignore(patterns) => !is_among(patterns),
-            QueryFilter::Keep(patterns) => is_among(patterns),
+            QueryFilter::Keep(patterns) => covers_all || is_among(patterns),
+            // What follows the signature and means nothing to S3 was appended later, by a tracker.
+            QueryFilter::Ignore(patterns) => {
+                let is_appended = follows_signature && !operation::is_known(parameter);
+                !is_among(patterns) || covers_all && !is_appended
+            }
         };
-        passes || is_presigned && presigned::is_part_of_signature(name)
-    };
-    let mut kept: SmallVec<[QueryParameter; 8]> = parameters(query).filter(is_kept).collect();
-    if rules.sort {
-        kept.sort_by(|a, b| a.name.cmp(&b.name));
-    }
-    for (position, parameter) in kept.iter().enumerate() {
-        key.push(if position == 0 { b'?' } else { b'&' });
-        write_ascii(parameter.written, key);
+        passes || is_signed || is_essential(parameter)
+    });
+    if rules.sort && forwarded != Some(SignatureScheme::CloudFront) {
+        query.sort_by(|a, b| a.name.cmp(&b.name));
     }
 }
 
-/// In `pattern`, `*` matches any text. Taking each piece at its first place never needs undoing.
+/// Writes a query with its question mark, or nothing if there are no parameters.
+pub fn write<'a>(query: impl Iterator<Item = &'a QueryParameter<'a>>, to: &mut Vec<u8>) {
+    for (position, parameter) in query.enumerate() {
+        to.push(if position == 0 { b'?' } else { b'&' });
+        write_ascii(parameter.written, to);
+    }
+}
+
+/// In `pattern`, `*` matches any text. Matching each piece at its first occurrence needs no
+/// backtracking.
 fn matches(pattern: &str, name: &[u8]) -> bool {
     let mut pieces = pattern.as_bytes().split(|&byte| byte == b'*');
     let Some(rest) = name.strip_prefix(pieces.next().unwrap_or_default()) else { return false };

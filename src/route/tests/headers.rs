@@ -1,9 +1,5 @@
 use super::*;
 
-fn headers(pairs: &[(&str, &str)]) -> HeaderMap {
-    pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
-}
-
 #[test]
 fn end_to_end_headers_pass_in_order_and_the_hops_own_do_not() {
     let passed =
@@ -160,6 +156,6 @@ fn vary_is_completed_with_what_the_origin_leaves_out() {
 fn a_route_edits_its_responses() {
     let router = router("{origin: web, response_headers: {set: {a: new}, remove: [b]}}");
     let mut response = headers(&[("a", "1"), ("a", "2"), ("b", "3"), ("c", "4")]);
-    router.finish(0, &mut response);
+    router.edit_response(0, &request("GET /", &[]), StatusCode::OK, &mut response);
     assert_eq!(response, headers(&[("a", "new"), ("c", "4")]));
 }

@@ -76,6 +76,9 @@ fn routes_share_entries_unless_their_settings_can_change_the_response() {
         "vary: [origin]",
         "accept_classes: [image/webp]",
         "set_cookie: store",
+        "authorize: origin",
+        "ttl: {force: 1h}",
+        "query: {unkeyed: [session]}",
     ]
     .map(key_under);
     keys.sort();
@@ -93,12 +96,13 @@ fn a_digested_key_keeps_its_spelling() {
 }
 
 #[test]
-fn no_spelling_of_a_dot_segment_passes() {
+fn no_dot_segment_reaches_the_origin() {
     let router = router("{prefix: /img, strip_prefix: true, origin: deep}, {origin: web}");
     for path in [
         "/a/../b",
         "/a/..",
-        "/./a",
+        "/./../a",
+        "/a%2f.%2fb",
         "/a/%2e%2E/b",
         "/a/.%2e%2fb",
         "/a%2F..%2Fb",
@@ -165,8 +169,8 @@ fn queries_are_filtered_by_decoded_name_and_sorted_stably() {
 fn a_signature_stays_in_the_key_whatever_the_filter() {
     let (router, mut key) = (router("{origin: web, query: {keep: []}}"), Vec::new());
     let signed = "X-Amz-Date=19700101T000100Z&X-Amz-Expires=5&X-Amz-Signature=ab";
-    let routed = router.route(&request(&format!("GET /x?a=1&{signed}"), &[]), &mut key).unwrap();
-    assert_eq!(&key[routed.target_at..], format!("/x?{signed}").as_bytes());
+    let routed = router.route(&request(&format!("GET /x?{signed}"), &[]), &mut key).unwrap();
+    assert_eq!(&key[routed.path_at..], format!("/x?{signed}").as_bytes());
     assert_eq!(routed.not_after, Some(Timestamp(65_000)));
 }
 
@@ -177,21 +181,27 @@ fn a_url_prefix_covers_every_route_that_it_can_reach() {
          {prefix: /img/, origin: web, query: {sort: true}}, {prefix: /i, origin: web}",
     );
     let prefixes = |url: &str| -> Vec<String> {
-        let keys = router.prefixes(&format!("http://a.example{url}")).unwrap();
-        keys.iter().map(|key| String::from_utf8_lossy(key).replace("http://web:9000", "")).collect()
+        let scopes = router.prefix_scopes(&format!("http://a.example{url}")).unwrap();
+        let shown = scopes.iter().map(|scope| match scope {
+            KeyScope::Prefix(key) => String::from_utf8_lossy(key).into_owned(),
+            KeyScope::Exact(key) => format!("={}", String::from_utf8_lossy(key)),
+        });
+        shown.map(|key| key.replace("http://web:9000", "")).collect()
     };
     assert_eq!(prefixes("/img/small/a"), ["/base/a"]);
     assert_eq!(prefixes("/img/"), ["/base/", "/img/"]);
     assert_eq!(prefixes(""), ["/"]);
-    assert_eq!(prefixes("/img/a?w="), ["/img/a"]);
+    assert_eq!(prefixes("/img/a?w="), ["/img/a?", "=/img/a"]);
     assert_eq!(prefixes("/icon?w="), ["/icon?w="]);
-    assert_eq!(router.prefixes("http://a.example/x"), Err(Refusal::NO_ROUTE));
+    assert_eq!(router.prefix_scopes("http://a.example/x"), Err(Refusal::NO_ROUTE));
 }
 
 #[test]
 fn any_target_is_refused_or_stays_under_its_base_path_and_its_prefixes() {
     let router = router("{prefix: /p, strip_prefix: true, origin: deep}");
     let pieces = ["/", ".", "..", "%2e", "%2F", "\\", "%", "a", "é", "?", "&", "=", ";", "%70"];
+    let has_single_dot =
+        |tail: &str| tail.split(['/', '?']).any(|each| matches!(each, "." | "%2e"));
     let (mut random, mut passed) = (fastrand::Rng::with_seed(1), 0);
     for _ in 0..3000 {
         let tail: String = (0..random.usize(..7)).filter_map(|_| random.choice(pieces)).collect();
@@ -204,9 +214,56 @@ fn any_target_is_refused_or_stays_under_its_base_path_and_its_prefixes() {
             "{tail}"
         );
         let cut = tail.floor_char_boundary(random.usize(..=tail.len()));
-        let prefixes = router.prefixes(&format!("http://a.example/p{}", &tail[..cut])).unwrap();
-        assert!(prefixes.iter().any(|prefix| key.as_bytes().starts_with(prefix)), "{tail} {cut}");
+        // A prefix that ends within or just after a dot does not yet show that the dot will go.
+        let start = tail[..cut].trim_end_matches(['.', '%', '2', 'e']);
+        let start = if has_single_dot(&tail) { start } else { &tail[..cut] };
+        let scopes = router.prefix_scopes(&format!("http://a.example/p{start}")).unwrap();
+        assert!(scopes.iter().any(|scope| scope.covers(key.as_bytes())), "{tail} {cut}");
         passed += 1;
     }
     assert!(passed > 1000);
+}
+
+#[test]
+fn single_dots_are_removed_before_a_route_is_chosen() {
+    let router = router("{prefix: /own/, origin: deep}, {origin: web}");
+    for (target, upstream) in [
+        ("/deb/./Packages?a=/./", "/deb/Packages?a=/./"),
+        ("/././a/%2E/.", "/a/"),
+        ("/.", "/"),
+        ("/./own/a", "/base/own/a"),
+    ] {
+        assert_eq!(sent(&router, &format!("GET {target}"), &[]).uri, upstream);
+    }
+}
+
+#[test]
+fn a_route_takes_its_hosts_its_suffixes_and_only_its_methods() {
+    let router = router(
+        "{host: [a.example, b.example], suffix: [.m3u8, .mpd], methods: GET, origin: web}, {origin: web}",
+    );
+    let route = |line, host| routed(&router, line, &[("host", host)]).route;
+    assert_eq!(route("GET /a.m3u8?b.ts", "b.example"), 0);
+    assert_eq!(route("HEAD /a%2empd", "a.example"), 0);
+    assert_eq!(route("GET /a.ts?b.m3u8", "a.example"), 1);
+    assert_eq!(route("PUT /a.m3u8", "c.example"), 1);
+    assert_eq!(key(&router, "PUT /a.m3u8"), Err(405));
+}
+
+#[test]
+fn an_unkeyed_parameter_goes_upstream_whatever_the_filter() {
+    let router = router("{origin: web, query: {keep: [w], unkeyed: ['sess*']}}");
+    assert_eq!(key(&router, "GET /a?session=1&x=2&w=3"), key(&router, "GET /a?w=3"));
+    assert_eq!(key(&router, "GET /a?session=1"), key(&router, "GET /a"));
+    assert_eq!(sent(&router, "GET /a?session=1&x=2&w=3", &[]).uri, "/a?session=1&w=3");
+}
+
+#[test]
+fn a_folder_is_its_index_document_unless_an_sdk_asks() {
+    let router = router("{origin: store, index_document: index.html, listings: true}");
+    assert_eq!(key(&router, "GET /b/site/"), key(&router, "GET /b/site/index.html"));
+    assert_eq!(sent(&router, "GET /b/?v=2", &[]).uri, "/b/index.html?v=2");
+    assert_eq!(sent(&router, "GET /b/?list-type=2", &[]).uri, "/b/?list-type=2");
+    let sdk = [("authorization", "AWS4-HMAC-SHA256 Signature=0")];
+    assert_eq!(sent(&router, "HEAD /b/site/", &sdk).uri, "/b/site/");
 }

@@ -2,9 +2,20 @@
 
 mod buckets;
 mod headers;
+mod invalidation;
 mod keys;
+mod responses;
+mod signed;
+mod verified;
+
+use std::net::IpAddr;
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode};
 
 use super::*;
+use crate::config::Config;
+use crate::rules::Timestamp;
 
 const ORIGINS: &str = "
 storage: {devices: [{path: cache, size: 8MiB}]}
@@ -45,6 +56,21 @@ fn key_of(router: &Router, request: &Parts) -> Result<String, u16> {
 
 fn key(router: &Router, line: &str) -> Result<String, u16> {
     key_of(router, &request(line, &[]))
+}
+
+fn headers(pairs: &[(&str, &str)]) -> HeaderMap {
+    pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+}
+
+fn routed(router: &Router, line: &str, headers: &[(&str, &str)]) -> RouteMatch {
+    router.route(&request(line, headers), &mut Vec::new()).unwrap()
+}
+
+/// Whether any of the scopes covers the key of a GET of `target`.
+fn covers(router: &Router, scopes: &[KeyScope], target: &str) -> bool {
+    let mut key = Vec::new();
+    router.locate(&request(&format!("GET {target}"), &[]), &mut key).unwrap();
+    scopes.iter().any(|scope| scope.covers(&key))
 }
 
 fn sent_from(router: &Router, request: &Parts, address: &str) -> Parts {
