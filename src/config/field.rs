@@ -3,6 +3,7 @@
 //! A fault quotes a value as the file spells it, before `${NAME}` is replaced, so whatever came
 //! from the environment is never printed.
 
+use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::path::{self, Path, PathBuf};
 use std::time::Duration;
@@ -87,18 +88,19 @@ impl<'a> Field<'a> {
             }
         };
         let (mut fields, mut merged) = (Vec::<(&str, Self)>::new(), Vec::new());
+        let mut lines = HashMap::new();
         for YamlEntry { key, line, node } in entries {
             let field = self.child(key, &node.value, *line);
             if key == "<<" {
                 merged.extend(field.each(Self::entries)?.into_iter().flatten());
-            } else if let Some((_, first)) = fields.iter().find(|(name, _)| name == key) {
-                return Err(field.fault(format!("is already set on line {}", first.line)));
+            } else if let Some(first) = lines.insert(key.as_str(), field.line) {
+                return Err(field.fault(format!("is already set on line {first}")));
             } else {
                 fields.push((key, field));
             }
         }
         for (key, field) in merged {
-            if fields.iter().all(|(name, _)| *name != key) {
+            if lines.insert(key, field.line).is_none() {
                 fields.push((key, self.child(key, field.value, Some(field.line))));
             }
         }

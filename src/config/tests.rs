@@ -189,6 +189,17 @@ fn each_fault_names_its_line_key_and_cause() {
 }
 
 #[test]
+fn deep_nesting_and_huge_maps_are_refused_without_quadratic_work() {
+    for level in ["[", "{a: ", "[\"]\", ", "- ", "[\n "] {
+        let result = with(&format!("limits:\n {}", level.repeat(200_000)));
+        assert_fault(result, "line ", "nested more than 128 levels");
+    }
+    let keys: String = (0..30_000).map(|number| format!("k{number}: 1\n")).collect();
+    assert_fault(with(&keys), "line 5: k0: ", "unknown key");
+    assert_eq!(with(&format!("# {}", "[".repeat(5000))), with(""));
+}
+
+#[test]
 fn a_blank_key_never_opens_what_it_would_have_closed() {
     for more in
         ["    host:", "    prefix:", "listen: {address: 0.0.0.0:443, tls: }", "admin: {token: }"]

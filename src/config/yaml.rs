@@ -4,12 +4,17 @@
 //! value of `1.10` must not become `1.1`. So the text is read twice: once to learn which nodes are
 //! scalars, and again asking for each scalar as a string. Those strings are borrowed from the
 //! input, and their addresses give the lines.
+//!
+//! This is the only user of serde_yaml, which is archived and may have to be replaced.
 
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
 use super::error::ConfigError;
+
+/// serde_yaml's own limit.
+const MAX_DEPTH: usize = 128;
 
 #[derive(Clone, Debug)]
 pub struct YamlNode {
@@ -37,16 +42,44 @@ pub fn parse(text: &str) -> Result<YamlNode, ConfigError> {
     let text = text.trim_start_matches('\u{feff}');
     let breaks: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
     let first = TreeBuilder { text, breaks: &breaks, shape: None };
+    refuse_deep_nesting(first)?;
     let shape = pass(first)?;
     pass(TreeBuilder { shape: Some(&shape), ..first })
 }
 
-/// The only caller of serde_yaml, which is archived and may have to be replaced.
+/// serde_yaml notices deep nesting only after it has scanned the whole text, which takes time
+/// quadratic in the depth of brackets. So it is first given ever longer beginnings of the text.
+fn refuse_deep_nesting(whole: TreeBuilder) -> Result<(), ConfigError> {
+    let brackets = whole.text.match_indices(['[', '{']).zip(0usize..);
+    for ((end, _), _) in brackets.filter(|&(_, count)| count > MAX_DEPTH && count.is_power_of_two())
+    {
+        let beginning = &whole.text[..end];
+        let yaml = serde_yaml::Deserializer::from_str(beginning);
+        match (TreeBuilder { text: beginning, ..whole }).deserialize(yaml) {
+            Err(error) if is_too_deep(&error) => return Err(too_deep(&error)),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn is_too_deep(error: &serde_yaml::Error) -> bool {
+    error.to_string().starts_with("recursion limit exceeded")
+}
+
+fn too_deep(error: &serde_yaml::Error) -> ConfigError {
+    let line = error.location().map(|location| location.line());
+    ConfigError::new(format!("is nested more than {MAX_DEPTH} levels deep")).at_line(line)
+}
+
 fn pass(builder: TreeBuilder) -> Result<YamlNode, ConfigError> {
     let mut track = serde_path_to_error::Track::new();
     let yaml = serde_yaml::Deserializer::from_str(builder.text);
     let tree = builder.deserialize(serde_path_to_error::Deserializer::new(yaml, &mut track));
     tree.map_err(|error| {
+        if is_too_deep(&error) {
+            return too_deep(&error);
+        }
         let line = error.location().map(|location| location.line());
         let before = builder.text.lines().take(line.unwrap_or(usize::MAX));
         if let Some((line, cause)) =
