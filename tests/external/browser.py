@@ -49,8 +49,11 @@ class Browser:
         self.session = self.call("Target.attachToTarget", flatten=True, **tab)
         self.call("Runtime.enable")
         self.call("Log.enable")
-        self.call("Emulation.setDeviceMetricsOverride", width=1200, height=600, deviceScaleFactor=1, mobile=False)
+        self.resize(1200)
         return self
+
+    def resize(self, width: int) -> None:
+        self.call("Emulation.setDeviceMetricsOverride", width=width, height=600, deviceScaleFactor=1, mobile=False)
 
     def __exit__(self, *_: object) -> None:
         # Chromium ends when its pipe closes.

@@ -16,7 +16,7 @@ from rig import Tenure, expect
 MARKUP = "<img id=planted src=x>"
 
 # Seconds of the demo's traffic in a screenshot: enough to fill its cache.
-SITTING = 115
+FILL_SECONDS = 115
 
 
 class Page(http.server.BaseHTTPRequestHandler):
@@ -45,6 +45,17 @@ def is_hit(proxy: Tenure) -> bool:
         return response.headers["Cache-Status"].startswith("tenure; hit")
 
 
+def it_fits_a_phone(browser: Browser) -> None:
+    browser.resize(375)
+    browser.wait("document.documentElement.scrollWidth == 375")
+    clipped = "[...document.querySelectorAll('td, section')].filter((box) => box.scrollWidth > box.clientWidth)"
+    browser.wait(f"{clipped}.length == 0")
+    fields = "[...document.querySelectorAll('form input:not([type=checkbox]), td:first-child')]"
+    widths = browser.evaluate(f"{fields}.map((field) => field.offsetWidth)")
+    expect(len(widths) == 3 and min(widths) > 280, f"fields and paths too narrow at 375 px: {widths}")
+    browser.resize(1200)
+
+
 def the_demo_fills_every_panel(binary: Path, folder: Path, browser: Browser, screenshot: Path | None) -> None:
     output = folder / "demo.log"
     with output.open("w") as log:
@@ -68,8 +79,9 @@ def the_demo_fills_every_panel(binary: Path, folder: Path, browser: Browser, scr
         browser.wait("[...document.querySelectorAll('path')].every((line) => line.getTotalLength() > 0)")
         expect(not browser.evaluate("/NaN|undefined/.test(document.body.innerText)"), "a figure is missing")
         if screenshot:
-            time.sleep(SITTING)
+            time.sleep(FILL_SECONDS)
             browser.screenshot(screenshot)
+        it_fits_a_phone(browser)
     finally:
         demo.terminate()
         demo.wait()

@@ -67,7 +67,7 @@ function showGenerations(recent) {
   const now = recent.to;
   const bars = now.series("capacity_bytes").map(({ labels: { partition }, value: capacity }) => {
     const size = (generation) => now.sum("generation_bytes", { partition, generation });
-    const title = `${partition}: ${count(now.sum("entries", { partition }))} blocks in ${bytes(capacity)}`;
+    const title = `${partition}: ${count(now.sum("entries", { partition }))} entries in ${bytes(capacity)}`;
     return drawBar(title, capacity, [["green", "old", size("old")], ["amber", "young", size("young")]]);
   });
   byId("generations").replaceChildren(...bars);
@@ -79,9 +79,11 @@ function showGenerations(recent) {
 
 function showDevices(recent) {
   const now = recent.to;
+  const headings = document.querySelectorAll("th");
   const rows = now.series("device_up").map(({ labels: { device }, value: up }) => {
     const errors = now.sum("device_errors_total", { device }) + now.sum("device_checksum_failures_total", { device });
-    const engine = now.series("device_engine", { device }).find(({ value }) => value)?.labels.engine ?? "–";
+    const engines = now.series("device_engine", { device }).filter(({ value }) => value);
+    const engine = engines.map(({ labels }) => labels.engine).join(", ") || "–";
     const cells = [
       ["", device],
       up ? ["green", "up"] : ["red", "down"],
@@ -92,6 +94,7 @@ function showDevices(recent) {
     ];
     const row = element("tr", "", ...cells.map(([colour, text]) => element("td", colour, text)));
     row.title = device;
+    [...row.cells].forEach((cell, column) => (cell.dataset.label = headings[column].textContent));
     return row;
   });
   byId("devices").replaceChildren(...rows);
@@ -170,7 +173,7 @@ byId("purge").addEventListener("submit", (event) => {
   const [kind, value, soft] = [purgeFields.kind.value, purgeFields.value.value.trim(), purgeFields.soft.checked];
   if (kind === "all" && !confirm("Purge everything? All traffic will go to the origins.")) return;
   const body = JSON.stringify({ [kind]: kind === "all" || value, soft });
-  const done = () => `${soft ? "Made stale" : "Purged"}: ${kind === "all" ? "everything" : value}`;
+  const done = ({ warning }) => warning ?? `${soft ? "Made stale" : "Purged"}: ${kind === "all" ? "everything" : value}`;
   ask("purged", "purge", { method: "POST", body }, done);
 });
 
