@@ -2,9 +2,11 @@
 
 mod auth;
 mod barrier;
+mod json_body;
 mod page;
 mod purge;
 mod response;
+mod startup_wait;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -23,12 +25,16 @@ pub use barrier::PurgeBarrier;
 pub use purge::PurgeForm;
 pub use response::ErrorBody;
 use response::{AdminError, AdminResponse};
+pub use startup_wait::StartupWait;
 
 use crate::config::{self, Limits, Secret};
 use crate::proxy::{PurgeError, PurgeRequest, Worker};
 use crate::telemetry::Metrics;
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// How soon a hand-over learns that the start-up wait is over.
+const STARTUP_POLL: Duration = Duration::from_millis(50);
 
 /// The admin port's own limits, so that an overload of clients never locks the operator out.
 pub fn limits() -> Limits {
@@ -52,19 +58,26 @@ struct AdminState {
     token: ArcSwapOption<Secret>,
     draining: AtomicBool,
     barrier: PurgeBarrier,
+    startup_wait: Arc<StartupWait>,
     forwarded: mpsc::UnboundedSender<ForwardedPurge>,
     /// Until the admin thread takes it.
     receiver: Mutex<Option<mpsc::UnboundedReceiver<ForwardedPurge>>>,
 }
 
 impl AdminHandle {
-    pub fn new(settings: &config::Admin, metrics: Metrics, barrier: PurgeBarrier) -> Self {
+    pub fn new(
+        settings: &config::Admin,
+        metrics: Metrics,
+        barrier: PurgeBarrier,
+        startup_wait: Arc<StartupWait>,
+    ) -> Self {
         let (forwarded, receiver) = mpsc::unbounded_channel();
         Self(Arc::new(AdminState {
             metrics,
             token: ArcSwapOption::from_pointee(settings.token.clone()),
             draining: AtomicBool::new(false),
             barrier,
+            startup_wait,
             forwarded,
             receiver: Mutex::new(Some(receiver)),
         }))
@@ -77,6 +90,12 @@ impl AdminHandle {
     /// From now on `/readyz` says no.
     pub fn set_draining(&self) {
         self.0.draining.store(true, Relaxed);
+    }
+
+    pub async fn finish_startup_wait(&self) {
+        while !self.0.startup_wait.is_over() {
+            tokio::time::sleep(STARTUP_POLL).await;
+        }
     }
 
     /// Returns once no earlier process answers requests.
@@ -136,6 +155,9 @@ impl AdminService {
             ("/readyz", true) if self.shared.draining.load(Relaxed) => {
                 Err(AdminError::new(StatusCode::SERVICE_UNAVAILABLE, "stopping"))
             }
+            ("/readyz", true) if !self.shared.startup_wait.is_over() => {
+                Err(AdminError::new(StatusCode::SERVICE_UNAVAILABLE, "waiting for missed purges"))
+            }
             ("/healthz" | "/readyz", true) => Ok(response::ok("text/plain", "ok\n")),
             ("/", true) => page::status_page(auth::authorise(head, token)),
             ("/inspect", true) => {
@@ -163,7 +185,14 @@ impl AdminService {
     }
 
     async fn purge(&self, head: &Parts, body: Incoming) -> Result<AdminResponse, AdminError> {
-        let request = purge::read(head, body).await?;
+        let is_retry = head.uri.query() == Some("retry");
+        let _retry = is_retry.then(|| self.shared.startup_wait.retried_purge());
+        let form: PurgeForm = json_body::read(head, body).await?;
+        let mut confirmation = serde_json::json!({"purged": true});
+        if let Some(warning) = form.warning("the prefix") {
+            confirmation["warning"] = warning.into();
+        }
+        let request = form.into_request()?;
         let (worker, barrier) = (self.worker.clone(), self.shared.barrier.clone());
         // A task of its own, so that a client that hangs up cannot leave the purge half done.
         let outcome = spawn_local(async move {
@@ -172,7 +201,7 @@ impl AdminService {
             outcome
         });
         match outcome.await {
-            Ok(Ok(())) => Ok(response::json(&serde_json::json!({"purged": true}))),
+            Ok(Ok(())) => Ok(response::json(&confirmation)),
             Ok(Err(PurgeError::Invalid(reason))) => Err(AdminError::bad(reason)),
             Ok(Err(error)) => Err(AdminError::new(StatusCode::SERVICE_UNAVAILABLE, error)),
             Err(error) => Err(AdminError::new(StatusCode::INTERNAL_SERVER_ERROR, error)),

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use indicatif::HumanCount;
 
 use super::output::{self, CommandResult};
-use crate::config::{Config, Device, Route};
+use crate::config::{self, Config, Device, Route};
 use crate::origin::Origins;
 use crate::telemetry::Metrics;
 use crate::{proxy, server};
@@ -37,12 +37,11 @@ pub fn run(CheckArgs { config: file }: CheckArgs) -> CommandResult {
     for (label, text) in summary(&config) {
         output::say(format_args!("  {label:<10} {text}"))?;
     }
-    // Not faults: the file may be meant for another machine.
-    for warning in
-        shortfalls(&config.storage.devices).into_iter().chain(missing_log_folder(&config))
-    {
-        output::complain(format_args!("warning: {warning}"));
-    }
+    // These are not errors, since the file may be meant for another machine.
+    let warnings = config::warnings(&file).into_iter().map(|warning| warning.to_string());
+    let warnings =
+        warnings.chain(shortfalls(&config.storage.devices)).chain(missing_log_folder(&config));
+    warnings.for_each(|warning| output::complain(format_args!("warning: {warning}")));
     Ok(())
 }
 
@@ -51,7 +50,8 @@ fn summary(config: &Config) -> Vec<(&'static str, String)> {
     let mut lines = Vec::new();
     for listener in &config.listen {
         let tls = if listener.tls.is_empty() { "" } else { " with TLS" };
-        lines.push(("Listen", format!("{}{tls}", listener.address)));
+        let header = if listener.proxy_protocol { ", PROXY protocol" } else { "" };
+        lines.push(("Listen", format!("{}{tls}{header}", listener.address)));
     }
     let token = if config.admin.token.is_some() { " with a token" } else { "" };
     lines.push(("Admin", format!("{}{token}", config.admin.listen)));
@@ -75,10 +75,12 @@ fn summary(config: &Config) -> Vec<(&'static str, String)> {
 }
 
 fn describe(route: &Route, config: &Config) -> String {
-    let (host, prefix) = (route.host.as_deref(), route.prefix.as_deref());
+    let hosts = if route.hosts.is_empty() { "*".to_owned() } else { route.hosts.join(",") };
+    let prefix = route.prefix.as_deref().unwrap_or("/");
+    let suffixes = route.suffixes.iter().map(|suffix| format!("*{suffix}")).collect::<Vec<_>>();
     let origin = &config.origins[route.origin];
     let signed = if origin.s3.is_some() { ", signed" } else { "" };
-    format!("{}{} to {}{signed}", host.unwrap_or("*"), prefix.unwrap_or("/"), origin.name)
+    format!("{hosts}{prefix}{} to {}{signed}", suffixes.join(","), origin.name)
 }
 
 /// The file systems that have too little room for what their cache files do not yet take.

@@ -18,8 +18,6 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use self::output::CommandResult as Outcome;
-
 const EXAMPLES: &str = "\
 Examples:
   tenure demo                                      See it work, with nothing to set up

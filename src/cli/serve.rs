@@ -4,6 +4,7 @@ use std::error::Error;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::ArgMatches;
 use clap::parser::ValueSource;
@@ -42,6 +43,10 @@ pub struct ServeArgs {
     #[arg(long)]
     take_over: bool,
 
+    /// After a start, take purges for this long before serving clients; see `purge --retry-for`
+    #[arg(long, value_name = "DURATION", env = "TENURE_WAIT_FOR_PURGES", default_value = "0s", value_parser = config::parse_wait)]
+    wait_for_purges: Duration,
+
     #[command(flatten, next_help_heading = "Without a file")]
     origin_args: OriginArgs,
 }
@@ -75,10 +80,13 @@ struct OriginArgs {
 
 pub fn run(mut arguments: ServeArgs, matches: &ArgMatches) -> CommandResult {
     arguments.choose_source(matches)?;
-    let (config, take_over) = (arguments.settings()?, arguments.take_over);
     output::log_to_stderr();
+    let config = arguments.settings()?;
+    let ServeArgs { take_over, wait_for_purges, .. } = arguments;
     let load_config = Arc::new(move || arguments.settings().map_err(|error| error.to_string()));
-    Ok(server::run(ServerOptions { config, load_config: Some(load_config), take_over }, |_| {})?)
+    let options =
+        ServerOptions { config, load_config: Some(load_config), take_over, wait_for_purges };
+    Ok(server::run(options, |_| {})?)
 }
 
 impl ServeArgs {
@@ -100,7 +108,9 @@ impl ServeArgs {
 
     fn settings(&self) -> Result<Config, Box<dyn Error>> {
         if let Some(file) = &self.config {
-            return Ok(Config::load(file)?);
+            let config = Config::load(file)?;
+            config::warnings(file).iter().for_each(|warning| tracing::warn!("{warning}"));
+            return Ok(config);
         }
         let OriginArgs { origin, listen, cache_dir, size, admin_listen, token_file } =
             &self.origin_args;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::field::{Checked, Field};
-use super::quantity::{KIB, MIB};
+use super::quantity::{KIB, MIB, parse_duration};
 use super::text;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -17,11 +17,13 @@ pub struct Listener {
     pub address: SocketAddr,
     /// Chosen by SNI, the first being the fallback. Empty on a clear-text listener.
     pub tls: Vec<Certificate>,
+    /// Whether each connection begins with a PROXY protocol header.
+    pub proxy_protocol: bool,
 }
 
 impl Listener {
     pub fn plain(address: SocketAddr) -> Self {
-        Self { address, tls: Vec::new() }
+        Self { address, tls: Vec::new(), proxy_protocol: false }
     }
 }
 
@@ -53,8 +55,6 @@ pub struct AccessLogConfig {
     pub path: Option<PathBuf>,
     pub format: LogFormat,
 }
-
-pub use AccessLogConfig as AccessLog;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogFormat {
@@ -118,7 +118,7 @@ fn listener(field: &Field) -> Checked<Listener> {
     if !field.is_map() {
         return Ok(Listener::plain(field.parse(socket_address)?));
     }
-    let [address, tls] = field.keys(["address", "tls"])?;
+    let [address, tls, proxy_protocol] = field.keys(["address", "tls", "proxy_protocol"])?;
     let pairs = tls.not_blank()?.each(|pair| {
         let [certificate, key] = pair.keys(["certificate", "key"])?;
         Ok(Certificate { certificate: pem_file(&certificate)?, key: pem_file(&key)? })
@@ -126,7 +126,11 @@ fn listener(field: &Field) -> Checked<Listener> {
     if tls.is_set() && pairs.is_empty() {
         return Err(tls.fault("needs a certificate and its key"));
     }
-    Ok(Listener { address: address.parse(socket_address)?, tls: pairs })
+    Ok(Listener {
+        address: address.parse(socket_address)?,
+        tls: pairs,
+        proxy_protocol: proxy_protocol.flag()?,
+    })
 }
 
 /// Paths appear in messages, so a key pasted in place of its path has to stop here.
@@ -240,4 +244,9 @@ pub(super) fn network(field: &Field) -> Checked<IpNet> {
         let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         network.map_err(|_| "is not an address or a network; write it like 10.0.0.0/8".to_owned())
     })
+}
+
+/// A wait that a flag gives. It may be zero, and is short enough to add to any clock reading.
+pub fn parse_wait(text: &str) -> Result<Duration, String> {
+    parse_duration(text, Duration::ZERO..=Duration::from_secs(365 * 24 * 3600))
 }

@@ -1,4 +1,4 @@
-//! Values that are valid, but were probably copied from nginx and mean something else here.
+//! Settings that are valid but unlikely to be meant, most of them copied from nginx.
 //!
 //! They stay valid because a path or a header may really hold such text. Values are examined as the
 //! file spells them, so nothing from the environment is printed.
@@ -34,8 +34,24 @@ fn in_text(text: &str) -> Vec<ConfigError> {
     let Ok(tree) = yaml::parse(text) else { return Vec::new() };
     let context = Context { base_dir: Path::new("/"), variable: &|_| None };
     let mut warnings = Vec::new();
-    visit(&Field::root(&tree, &context), &mut Vec::new(), &mut warnings);
+    let root = Field::root(&tree, &context);
+    visit(&root, &mut Vec::new(), &mut warnings);
+    warnings.extend(unusable_listener(&root));
     warnings
+}
+
+fn unusable_listener(root: &Field) -> Option<ConfigError> {
+    if child(root, "trusted_proxies").is_some_and(|networks| !networks.items().is_empty()) {
+        return None;
+    }
+    let listeners = child(root, "listen")?.items();
+    let mut flags = listeners.iter().filter_map(|listener| child(listener, "proxy_protocol"));
+    let flag = flags.find(|flag| flag.flag() == Ok(true))?;
+    Some(flag.fault("refuses every connection, since `trusted_proxies` lists no balancer"))
+}
+
+fn child<'a>(field: &Field<'a>, key: &str) -> Option<Field<'a>> {
+    field.entries().ok()?.into_iter().find_map(|(name, child)| (name == key).then_some(child))
 }
 
 fn visit<'a>(field: &Field<'a>, path: &mut Vec<&'a str>, warnings: &mut Vec<ConfigError>) {
@@ -151,6 +167,13 @@ mod tests {
         }
         let origin = in_text("origins: {a: {url: 'http://a/$request_uri'}}");
         assert!(origin[0].to_string().contains("appended"));
+    }
+
+    #[test]
+    fn the_proxy_protocol_needs_a_trusted_balancer() {
+        let listen = "listen: {address: '127.0.0.1:1', proxy_protocol: true}";
+        assert!(in_text(listen)[0].to_string().starts_with("line 1: listen.proxy_protocol: "));
+        assert_eq!(in_text(&format!("{listen}\ntrusted_proxies: 10.0.0.0/8")), []);
     }
 
     #[test]

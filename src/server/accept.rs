@@ -1,17 +1,21 @@
 //! Accepts connections, and rejects those beyond the connection limit.
 
+use std::io;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-use std::{io, net};
+use std::time::Duration;
 
 use http::StatusCode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpStream};
+use socket2::SockRef;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use tokio::sync::Semaphore;
-use tokio_rustls::TlsAcceptor;
 
+use super::endpoint::Endpoint;
 use super::reject;
-use super::workers::WorkerPool;
+use super::socket::ClientSocket;
 use crate::config::Config;
 use crate::telemetry::Counter;
 
@@ -27,8 +31,8 @@ const WORKER_DESCRIPTORS: usize = 11;
 /// After `accept` fails for want of descriptors or memory. Clients wait in the backlog meanwhile.
 const PAUSE: Duration = Duration::from_millis(50);
 
-/// An overload is logged this often at most.
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+/// Connections that are accepted before the open ones get a turn.
+const BATCH: usize = 32;
 
 /// Raises the descriptor limit as far as allowed, and returns how many clients may connect, given
 /// that each of their misses needs a descriptor too.
@@ -49,57 +53,79 @@ pub fn connection_limit(config: &Config) -> usize {
     connection_limit.min(config.limits.connections)
 }
 
+/// One worker's handle on a listening socket.
 pub struct Acceptor {
     pub listener: TcpListener,
-    pub tls: Option<TlsAcceptor>,
-    pub pool: Arc<WorkerPool>,
-    /// The most connections that the pool may have.
-    pub connection_limit: usize,
-    pub refused: Counter,
+    pub endpoint: Arc<Endpoint>,
+    pub rejections: Rejections,
+}
+
+/// Shared by all the acceptors of a pool.
+#[derive(Clone)]
+pub struct Rejections {
+    limit: usize,
+    in_progress: Arc<Semaphore>,
+    count: Counter,
+}
+
+impl Rejections {
+    pub fn new(limit: usize, count: Counter) -> Self {
+        Self { limit, in_progress: Arc::new(Semaphore::new(MAX_REJECTIONS)), count }
+    }
 }
 
 impl Acceptor {
-    pub async fn run(self) {
-        let rejections = Arc::new(Semaphore::new(MAX_REJECTIONS));
-        let mut warned: Option<Instant> = None;
-        let mut warn = |cause: &dyn std::fmt::Display| {
-            if warned.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
-                warned = Some(Instant::now());
-                tracing::warn!("cannot take a connection: {cause}");
-            }
-        };
+    /// Passes each connection to `admit`, which gives it back if the limit is reached.
+    pub async fn run(&self, admit: impl Fn(TcpStream, SocketAddr) -> Result<(), TcpStream>) {
         loop {
-            match self.listener.accept().await {
-                Ok((socket, _)) if self.pool.connections() >= self.connection_limit => {
-                    warn(&format_args!("the limit of {} is reached", self.connection_limit));
-                    self.reject(socket, &rejections);
+            if let Err(error) = self.accept_until_error(&admit).await {
+                self.endpoint.warn(error);
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+
+    async fn accept_until_error(
+        &self,
+        admit: &impl Fn(TcpStream, SocketAddr) -> Result<(), TcpStream>,
+    ) -> io::Result<()> {
+        #[expect(unsafe_code, reason = "Tokio's own listener would register every new socket")]
+        // SAFETY: the borrow keeps the descriptor open for as long as it is registered.
+        let registered =
+            unsafe { AsyncFd::register_with_interest(self.listener.as_fd(), Interest::READABLE) }?;
+        let (listener, flags) =
+            (SockRef::from(&self.listener), libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC);
+        loop {
+            let mut readiness = registered.readable().await?;
+            for _ in 0..BATCH {
+                let (socket, address) = match readiness.try_io(|_| listener.accept4(flags)) {
+                    Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
+                    Ok(accepted) => accepted?,
+                    Err(_would_block) => break,
+                };
+                if self.endpoint.is_open()
+                    && let Some(address) = address.as_socket()
+                    && let Err(socket) = admit(socket.into(), address)
+                {
+                    self.reject(socket);
                 }
-                Ok((socket, address)) => {
-                    // A client that has already left is the only reason for a failure here.
-                    if let Ok(socket) = socket.into_std() {
-                        // A dual-stack listener reports IPv4 clients as IPv6 ones.
-                        let address =
-                            net::SocketAddr::new(address.ip().to_canonical(), address.port());
-                        self.pool.serve(socket, address, self.tls.clone());
-                    }
-                }
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                Err(error) => {
-                    warn(&error);
-                    tokio::time::sleep(PAUSE).await;
-                }
+            }
+            if readiness.ready().is_readable() {
+                tokio::task::yield_now().await;
             }
         }
     }
 
     /// A TLS client is closed without an answer, since a handshake is too costly in an overload.
-    fn reject(&self, mut socket: TcpStream, rejections: &Arc<Semaphore>) {
-        self.refused.inc();
-        if let (None, Ok(permit)) = (&self.tls, rejections.clone().try_acquire_owned()) {
+    fn reject(&self, socket: TcpStream) {
+        let Rejections { limit, in_progress, count } = &self.rejections;
+        self.endpoint.warn(format_args!("the limit of {limit} is reached"));
+        count.inc();
+        if let (None, Ok(permit)) = (&self.endpoint.tls, in_progress.clone().try_acquire_owned()) {
             tokio::task::spawn_local(async move {
-                let status = StatusCode::SERVICE_UNAVAILABLE;
-                reject::send(&mut socket, status, "too many connections").await;
-                reject::linger(&mut socket).await;
+                let (socket, status) = (ClientSocket::new(socket), StatusCode::SERVICE_UNAVAILABLE);
+                reject::send(&mut &socket, status, "too many connections").await;
+                reject::linger(&socket).await;
                 drop(permit);
             });
         }

@@ -65,6 +65,10 @@ pub struct Activity {
     blocked: Cell<bool>,
     /// Whether the newest request may be waiting for that to end.
     pub queued: Cell<bool>,
+    /// Whether a response's head waits for the origin or the disk.
+    pub head_is_due: Cell<bool>,
+    /// Whether the client has closed its sending side.
+    pub half_closed: Cell<bool>,
     progressed: Cell<bool>,
     quiet_since: Cell<Instant>,
     head: Cell<HeadTimer>,
@@ -82,6 +86,8 @@ impl Activity {
             waiting: Cell::new(0),
             blocked: Cell::new(false),
             queued: Cell::new(false),
+            head_is_due: Cell::new(false),
+            half_closed: Cell::new(false),
             progressed: Cell::new(false),
             quiet_since: Cell::new(now),
             head: Cell::new(HeadTimer::Since(now)),
@@ -118,6 +124,20 @@ impl Activity {
 
     pub fn set_blocked(&self, blocked: bool) {
         self.blocked.set(blocked);
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.blocked.get()
+    }
+
+    /// Whether a request waits for the origin or the disk.
+    pub fn is_waiting(&self) -> bool {
+        self.waiting.get() > 0
+    }
+
+    /// Whether the client may have gone while we prepare its response.
+    pub fn needs_probe(&self) -> bool {
+        self.half_closed.get() && self.head_is_due.get()
     }
 
     /// Whether more could be written without landing inside an unfinished response.
@@ -166,7 +186,7 @@ impl Activity {
     /// has just timed out.
     pub fn check_timeouts(&self, now: Instant, phase: Phase, limits: &Limits) -> bool {
         let starts_draining = phase >= Phase::Draining && !self.draining.replace(true);
-        let delay_is_ours = self.waiting.get() > 0 && !self.blocked.get();
+        let delay_is_ours = self.is_waiting() && !self.is_blocked();
         if self.progressed.take() || delay_is_ours || starts_draining {
             self.quiet_since.set(now);
         }

@@ -3,31 +3,38 @@
 use std::convert::Infallible;
 use std::error::Error;
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::Poll;
 
-use bytes::Bytes;
+use futures_util::TryFutureExt;
 use http::{Request, Response, StatusCode};
-use http_body::Body;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, CloseMode};
+use super::body::ResponseBody;
+use super::budget::{ConnectionBudget, WorkerBudget};
+use super::endpoint::Endpoint;
+use super::proxy_protocol::ProxyHeader;
 use super::reject;
+use super::socket::ClientSocket;
 use super::stream::ClientStream;
-use super::tracked::{AmbiguousFraming, TrackedService, TrackedStream};
+use super::tracked::{AmbiguousFraming, TrackedService};
+use super::tracked_stream::TrackedStream;
 use super::zero_copy::SocketWriter;
 use crate::config::Limits;
+use crate::proxy::Peer;
 
 /// hyper takes no smaller buffer.
 const MIN_BUFFER: usize = 8192;
 
-/// The least that RFC 9113 recommends. Each stream that a client leaves unread holds two blocks.
+/// The least that RFC 9113 recommends.
 const STREAMS: u32 = 100;
 
 /// What one HTTP/2 connection may upload ahead of the origin.
@@ -49,7 +56,7 @@ pub trait Responder:
     > + Clone
     + 'static
 {
-    type Body: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Unpin + 'static;
+    type Body: ResponseBody;
 }
 
 impl<S, B> Responder for S
@@ -57,13 +64,13 @@ where
     S: tower::Service<Request<Incoming>, Response = Response<B>, Error = Infallible>,
     S: Clone + 'static,
     S::Future: Unpin,
-    B: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Unpin + 'static,
+    B: ResponseBody,
 {
     type Body = B;
 }
 
 #[derive(Clone, Copy)]
-struct LocalExecutor;
+pub struct LocalExecutor;
 
 impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     fn execute(&self, stream: F) {
@@ -75,13 +82,15 @@ pub struct Protocols {
     http1: http1::Builder,
     http2: http2::Builder<LocalExecutor>,
     writer: SocketWriter,
+    budget: WorkerBudget,
 }
 
 impl Protocols {
-    pub fn new(limits: &Limits, writer: SocketWriter) -> Self {
+    pub fn new(limits: &Limits, writer: SocketWriter, budget: WorkerBudget) -> Self {
         let mut http1 = http1::Builder::new();
         http1
             .header_read_timeout(None)
+            .half_close(true)
             .max_header_size(limits.head_size)
             // This also bounds what is queued for a client, so a slow one holds a single block.
             .max_buf_size(limits.head_size.max(MIN_BUFFER))
@@ -93,75 +102,81 @@ impl Protocols {
             .initial_connection_window_size(UPLOAD_WINDOW)
             .initial_stream_window_size(STREAM_UPLOAD_WINDOW)
             .max_send_buf_size(STREAM_BUFFER);
-        Self { http1, http2, writer }
+        Self { http1, http2, writer, budget }
     }
 
-    pub async fn serve(
+    pub async fn serve<S: Responder>(
         &self,
-        mut socket: TcpStream,
-        tls: Option<TlsAcceptor>,
-        service: impl Responder,
+        socket: ClientSocket,
+        peer: SocketAddr,
+        endpoint: &Endpoint,
+        service: impl FnOnce(Peer) -> S,
         activity: Rc<Activity>,
     ) {
-        let service = TrackedService::new(service, activity.clone());
-        // TLS and HTTP/2 are boxed so that a plain connection does not carry their state.
-        let ending = match tls {
-            None => self.serve_plain(&mut socket, &service, &activity).await,
-            Some(tls) => Box::pin(self.serve_tls(&mut socket, tls, &service, &activity)).await,
+        let mut stream = ClientStream::new(&socket, &self.writer);
+        let Some(address) = client_address(&mut stream, peer, endpoint, &activity).await else {
+            return;
         };
-        match ending {
+        let service = TrackedService::new(service(Peer { address }), activity.clone());
+        // TLS and HTTP/2 are boxed so that a plain connection does not carry their state.
+        let close = match &endpoint.tls {
+            None => self.serve_plain(stream, &socket, &service, &activity).await,
+            Some(tls) => Box::pin(self.serve_tls(stream, &socket, tls, &service, &activity)).await,
+        };
+        match close {
             SocketClose::Close => {}
-            SocketClose::Linger => reject::linger(&mut socket).await,
-            SocketClose::Reset => drop(socket.set_zero_linger()),
+            SocketClose::Linger => reject::linger(&socket).await,
+            SocketClose::Reset => socket.set_zero_linger(),
         }
     }
 
     async fn serve_plain(
         &self,
-        socket: &mut TcpStream,
+        mut stream: ClientStream<'_>,
+        socket: &ClientSocket,
         service: &TrackedService<impl Responder>,
         activity: &Rc<Activity>,
     ) -> SocketClose {
-        let mut stream =
-            TrackedStream::new(ClientStream::new(socket, &self.writer), activity.clone());
         match unless_closed(activity, stream.starts_with_http2()).await {
             Some(Ok(true)) => Box::pin(self.serve_http2(stream, service, activity)).await,
-            Some(Ok(false)) => self.serve_http1(stream, service, activity).await,
+            Some(Ok(false)) => self.serve_http1(stream, socket, service, activity).await,
             Some(Err(_)) | None => SocketClose::Close,
         }
     }
 
     async fn serve_tls(
         &self,
-        socket: &mut TcpStream,
-        tls: TlsAcceptor,
+        stream: ClientStream<'_>,
+        socket: &ClientSocket,
+        tls: &TlsAcceptor,
         service: &TrackedService<impl Responder>,
         activity: &Rc<Activity>,
     ) -> SocketClose {
-        let Some(Ok(stream)) =
-            unless_closed(activity, tls.accept(ClientStream::new(socket, &self.writer))).await
-        else {
+        let Some(Ok(stream)) = unless_closed(activity, tls.accept(stream)).await else {
             return SocketClose::Close;
         };
-        let http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        let stream = TrackedStream::new(stream, activity.clone());
-        if http2 {
+        if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
             Box::pin(self.serve_http2(stream, service, activity)).await
         } else {
-            self.serve_http1(stream, service, activity).await
+            self.serve_http1(stream, socket, service, activity).await
         }
     }
 
     async fn serve_http1(
         &self,
-        mut stream: TrackedStream<impl AsyncRead + AsyncWrite + Unpin>,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        socket: &ClientSocket,
         service: &TrackedService<impl Responder>,
-        activity: &Activity,
+        activity: &Rc<Activity>,
     ) -> SocketClose {
+        let mut stream = TrackedStream::new(stream, activity.clone());
         let outcome = {
             let connection = pin!(self.http1.serve_connection(TokioIo::new(&mut stream), service));
-            run_until_closed(activity, connection, |connection| connection.graceful_shutdown())
-                .await
+            tokio::select! {
+                biased;
+                outcome = run_until_closed(activity, connection, |http| http.graceful_shutdown()) => outcome,
+                () = client_gone(socket, activity) => return SocketClose::Close,
+            }
         };
         let last = service.last.get();
         let (status, reason) = match outcome {
@@ -187,12 +202,18 @@ impl Protocols {
 
     async fn serve_http2(
         &self,
-        stream: TrackedStream<impl AsyncRead + AsyncWrite + Unpin>,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
         service: &TrackedService<impl Responder>,
-        activity: &Activity,
+        activity: &Rc<Activity>,
     ) -> SocketClose {
         activity.set_http2();
-        let connection = pin!(self.http2.serve_connection(TokioIo::new(stream), service));
+        let budget = ConnectionBudget::new(self.budget.clone(), activity.clone());
+        let service = service_fn(|request| {
+            let budget = budget.clone();
+            service.call(request).map_ok(move |response| budget.apply(response))
+        });
+        let stream = TokioIo::new(TrackedStream::new(stream, activity.clone()));
+        let connection = pin!(self.http2.serve_connection(stream, service));
         match run_until_closed(activity, connection, |connection| connection.graceful_shutdown())
             .await
         {
@@ -210,6 +231,50 @@ enum SocketClose {
     /// response on its way.
     Linger,
     Reset,
+}
+
+/// The peer's address, or the one in its PROXY header. `None` if the connection must be closed.
+async fn client_address(
+    stream: &mut ClientStream<'_>,
+    peer: SocketAddr,
+    endpoint: &Endpoint,
+    activity: &Activity,
+) -> Option<SocketAddr> {
+    // A dual-stack listener reports IPv4 clients as IPv6 ones.
+    let canonical =
+        |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+    let peer = canonical(peer);
+    let Some(trusted) = &endpoint.proxy_protocol else { return Some(peer) };
+    if !trusted.contains(peer.ip()) {
+        endpoint.warn(format_args!(
+            "{} is not in `trusted_proxies`, as `proxy_protocol` needs",
+            peer.ip()
+        ));
+        return None;
+    }
+    match unless_closed(activity, stream.read_proxy_header()).await?.ok()? {
+        ProxyHeader::Complete { client, .. } => Some(client.map_or(peer, canonical)),
+        ProxyHeader::Incomplete | ProxyHeader::Invalid => {
+            endpoint.warn(format_args!("{} sent no valid PROXY protocol header", peer.ip()));
+            None
+        }
+    }
+}
+
+/// Returns when an HTTP/1 client resets its connection, or answers the stream's probe with a reset.
+/// At times when no request is waiting, hyper reads or writes and so notices that itself.
+async fn client_gone(socket: &ClientSocket, activity: &Activity) {
+    let mut gone = pin!(async {
+        socket.read_closed().await;
+        activity.half_closed.set(true);
+        // The connection is polled again, and sends the probe.
+        tokio::task::yield_now().await;
+        socket.failed().await;
+    });
+    poll_fn(
+        |context| if activity.is_waiting() { gone.as_mut().poll(context) } else { Poll::Pending },
+    )
+    .await;
 }
 
 /// Runs a step that comes before the first request, unless the connection must close.

@@ -1,9 +1,10 @@
-//! The fuzz target for the scan of a request's raw head.
+//! The fuzz targets for what the server reads before hyper does.
 
 use http::header::TRANSFER_ENCODING;
 use http::{HeaderMap, HeaderValue};
 
 use super::framing::HeadScan;
+use super::proxy_protocol::ProxyHeader;
 
 /// The input is what a client sends. However it is split, the scan must agree with a plain reading.
 pub fn framings(input: &[u8]) {
@@ -17,5 +18,18 @@ pub fn framings(input: &[u8]) {
     for piece in [1, 2, 7, usize::MAX] {
         let scan = input.chunks(piece).fold(HeadScan::default(), HeadScan::feed);
         assert_eq!(scan.is_ambiguous(&chunked), has_length, "in pieces of {piece}");
+    }
+}
+
+/// The input is what a balancer sends, or the rest of it. More bytes never change a verdict.
+pub fn proxy_headers(input: &[u8]) {
+    for start in [&b""[..], b"PROXY ", b"PROXY TCP4 192.0.2.1 ", b"\r\n\r\n\0\r\nQUIT\n"] {
+        let sent = [start, input].concat();
+        let whole = ProxyHeader::parse(&sent);
+        for cut in 0..sent.len().min(300) {
+            let early = ProxyHeader::parse(&sent[..cut]);
+            assert!(early == ProxyHeader::Incomplete || early == whole, "after {cut} bytes");
+        }
+        assert!(!matches!(whole, ProxyHeader::Complete { length, .. } if length > sent.len()));
     }
 }

@@ -10,16 +10,17 @@ use tokio::sync::watch;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::accept::Acceptor;
 use super::activity::{DRAIN_GRACE, Phase};
 use super::connection::Responder;
+use super::endpoint::Endpoint;
 use super::error::ServerError;
 use super::handover::HandoverChannel;
-use super::sockets::{ListenSocket, ListenSockets};
+use super::proxy_protocol::TrustedProxies;
+use super::sockets::ListenSockets;
 use super::tls::CertificateStore;
 use super::workers::{Application, ConnectionCounters, WorkerPool};
-use crate::admin::{self, AdminHandle, PurgeBarrier};
-use crate::config::Config;
+use crate::admin::{self, AdminHandle, PurgeBarrier, StartupWait};
+use crate::config::{Config, Limits};
 use crate::proxy::{Peer, Proxy, Worker};
 use crate::telemetry::{Counter, Metrics};
 
@@ -33,12 +34,20 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(600);
 /// For reset connections to end and writes in progress to finish.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// A thread that takes this long to act on a message is stuck.
+const WORKER_TIMEOUT: Duration = Duration::from_secs(2);
+
 /// For every worker to have acted on a change of phase.
 const PHASE_DELAY: Duration = Duration::from_millis(100);
 
 impl Application for Worker {
     fn connection(&self, peer: Peer) -> impl Responder + use<> {
-        Worker::connection(self, peer)
+        tower::ServiceExt::map_response(
+            Worker::connection(self, peer),
+            |response: http::Response<_>| {
+                response.map(|body| http_body_util::BodyExt::map_err(body, std::convert::identity))
+            },
+        )
     }
 
     async fn finish(&self) {
@@ -48,10 +57,10 @@ impl Application for Worker {
 
 impl Application for admin::AdminService {
     fn connection(&self, _: Peer) -> impl Responder + use<> {
-        let routes = self.clone();
+        let service = self.clone();
         tower::service_fn(move |request| {
-            let routes = routes.clone();
-            Box::pin(async move { Ok(routes.answer(request).await) })
+            let service = service.clone();
+            Box::pin(async move { Ok(service.answer(request).await) })
         })
     }
 
@@ -63,13 +72,12 @@ impl Application for admin::AdminService {
 pub struct Instance {
     pub proxy: Proxy,
     pub admin: AdminHandle,
+    pub trusted_proxies: TrustedProxies,
     pub reloads_applied: Counter,
     pub reloads_refused: Counter,
-    workers: Arc<WorkerPool>,
-    admin_thread: Arc<WorkerPool>,
-    /// The acceptors of clients, and the proxy's clock.
-    client_tasks: JoinSet<()>,
-    admin_tasks: JoinSet<()>,
+    workers: WorkerPool,
+    admin_thread: WorkerPool,
+    clock: JoinSet<()>,
 }
 
 impl Instance {
@@ -80,90 +88,87 @@ impl Instance {
         certificate_store: &CertificateStore,
         connection_limit: usize,
         barrier: PurgeBarrier,
+        wait_for_purges: Duration,
     ) -> Result<Self, ServerError> {
         let metrics = Metrics::new();
         let (settings, registry) = (config.clone(), metrics.clone());
         let proxy = spawn_blocking(move || Proxy::open(settings, &registry)).await??;
-        let admin = AdminHandle::new(&config.admin, metrics.clone(), barrier);
+        let startup_wait = Arc::new(StartupWait::new(wait_for_purges));
+        let admin = AdminHandle::new(&config.admin, metrics.clone(), barrier, startup_wait.clone());
 
         let help = "Clients cut off for sending or reading too slowly.";
         let timeouts = metrics.counter("tenure_client_timeouts_total", help, &[]);
         let help = "Body bytes that were sent to a socket without being copied.";
         let zero_copy_bytes = metrics.counter("tenure_zero_copy_bytes_total", help, &[]);
-        let counters = ConnectionCounters { timeouts, zero_copy_bytes };
+        let help = "Connections turned away at the limit.";
+        let refused = metrics.counter("tenure_connections_refused_total", help, &[]);
+        let admin_counters = ConnectionCounters { refused: refused.clone(), ..Default::default() };
+        let counters = ConnectionCounters { refused, timeouts, zero_copy_bytes };
+
+        let limits = Limits { connections: connection_limit, ..config.limits };
         let shared = proxy.clone();
         let application = move || shared.worker();
         let workers =
-            WorkerPool::start("worker", config.workers, config.limits, counters, application)
-                .await?;
-        let workers = Arc::new(workers);
+            WorkerPool::start("worker", config.workers, limits, counters, application).await?;
         let (shared, handle) = (proxy.clone(), admin.clone());
         let application = move || handle.service(shared.worker());
-        let admin_thread = WorkerPool::start(
-            "admin",
-            1,
-            admin::limits(),
-            ConnectionCounters::default(),
-            application,
-        );
-        let admin_thread = Arc::new(admin_thread.await?);
+        let admin_thread =
+            WorkerPool::start("admin", 1, admin::limits(), admin_counters, application).await?;
 
         let open = metrics.gauge("tenure_connections", "Client connections now open.", &[]);
-        let pool = Arc::downgrade(&workers);
-        metrics.before_scrape(move || {
-            open.set(pool.upgrade().map_or(0, |pool| pool.connections()) as f64);
-        });
-        let help = "Connections turned away at the limit.";
-        let refused = metrics.counter("tenure_connections_refused_total", help, &[]);
-        let acceptor = |socket: &ListenSocket, tls, pool: &Arc<WorkerPool>, connection_limit| {
-            let (pool, refused) = (pool.clone(), refused.clone());
-            socket
-                .share()
-                .map(|listener| Acceptor { listener, tls, pool, connection_limit, refused }.run())
-        };
-        let (mut client_tasks, mut admin_tasks) = (JoinSet::new(), JoinSet::new());
-        for (number, socket) in sockets.clients.iter().enumerate() {
-            client_tasks.spawn_local(acceptor(
-                socket,
-                certificate_store.acceptor(number)?,
-                &workers,
-                connection_limit,
-            )?);
+        let counts = workers.counts().clone();
+        metrics.before_scrape(move || open.set(counts.total() as f64));
+
+        let trusted_proxies = TrustedProxies::default();
+        trusted_proxies.replace(&config.trusted_proxies);
+        let mut listeners = Vec::new();
+        for (number, (socket, settings)) in sockets.clients.iter().zip(&config.listen).enumerate() {
+            let endpoint = Endpoint {
+                tls: certificate_store.acceptor(number)?,
+                proxy_protocol: settings.proxy_protocol.then(|| trusted_proxies.clone()),
+                startup_wait: Some(startup_wait.clone()),
+                ..Endpoint::default()
+            };
+            listeners.push(workers.prepare(&socket.listener, endpoint)?);
         }
-        let admin_room = admin::limits().connections;
-        admin_tasks.spawn_local(acceptor(&sockets.admin, None, &admin_thread, admin_room)?);
-        client_tasks.spawn_local(tick_every_second(proxy.clone()));
+        listeners.push(admin_thread.prepare(&sockets.admin.listener, Endpoint::default())?);
 
         let help = "Reloads of the settings.";
         let reloads =
             |outcome| metrics.counter("tenure_reloads_total", help, &[("outcome", outcome)]);
         let (reloads_applied, reloads_refused) = (reloads("applied"), reloads("refused"));
+
+        // Nothing may fail from here on, or connections that a predecessor could serve would be lost.
+        listeners.into_iter().for_each(|start_accepting| start_accepting());
+        let mut clock = JoinSet::new();
+        clock.spawn_local(tick_every_second(proxy.clone()));
         Ok(Self {
             proxy,
             admin,
+            trusted_proxies,
             reloads_applied,
             reloads_refused,
             workers,
             admin_thread,
-            client_tasks,
-            admin_tasks,
+            clock,
         })
     }
 
     /// Finishes the responses in progress, for a bounded time, and closes the cache.
     pub async fn stop(mut self) {
         self.admin.set_draining();
-        self.client_tasks.shutdown().await;
+        self.clock.shutdown().await;
+        stop_accepting(&self.workers).await;
         self.workers.enter(Phase::Stopping);
         if timeout(STOP_TIMEOUT, self.workers.ended()).await.is_err() {
             tracing::warn!(
                 "cutting {} connections that are still busy",
-                self.workers.connections()
+                self.workers.counts().total()
             );
             self.workers.enter(Phase::Aborting);
         }
         // The admin port has answered until now, so that probes and scrapes see the drain.
-        self.admin_tasks.shutdown().await;
+        stop_accepting(&self.admin_thread).await;
         self.admin_thread.enter(Phase::Stopping);
         if timeout(WRITE_TIMEOUT, self.ended()).await.is_err() {
             tracing::warn!("closing the cache without waiting for every thread");
@@ -178,8 +183,9 @@ impl Instance {
     /// Leaves new connections to `successor` and lets the open ones finish, unless `stopping`
     /// turns true first.
     pub async fn drain(mut self, successor: HandoverChannel, mut stopping: watch::Receiver<bool>) {
-        self.client_tasks.shutdown().await;
-        self.admin_tasks.shutdown().await;
+        self.clock.shutdown().await;
+        stop_accepting(&self.workers).await;
+        stop_accepting(&self.admin_thread).await;
         self.workers.enter(Phase::Draining);
         self.admin_thread.enter(Phase::Draining);
         tokio::select! {
@@ -212,6 +218,12 @@ impl Instance {
 
     async fn ended(&self) {
         tokio::join!(self.workers.ended(), self.admin_thread.ended());
+    }
+}
+
+async fn stop_accepting(pool: &WorkerPool) {
+    if timeout(WORKER_TIMEOUT, pool.stop_accepting()).await.is_err() {
+        tracing::warn!("a thread does not respond, and still has the listeners");
     }
 }
 

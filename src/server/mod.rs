@@ -1,11 +1,15 @@
 //! Listeners, workers, signals and hand-over.
 //!
-//! The main thread accepts connections and handles signals, in [`process`]. Requests are served by
-//! a pool of workers, and the admin port by a pool of one.
+//! The main thread handles signals and hand-overs, in [`process`]. Connections are accepted and served
+//! by a pool of workers, and the admin port by a pool of one.
 
 mod accept;
 mod activity;
+mod balance;
+mod body;
+mod budget;
 mod connection;
+mod endpoint;
 mod error;
 mod framing;
 #[cfg(any(test, fuzzing))]
@@ -13,13 +17,16 @@ pub mod fuzz;
 mod handover;
 mod instance;
 mod process;
+mod proxy_protocol;
 mod reject;
 mod reload;
 mod signals;
+mod socket;
 mod sockets;
 mod stream;
 mod tls;
 mod tracked;
+mod tracked_stream;
 mod workers;
 mod zero_copy;
 

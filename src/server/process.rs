@@ -33,6 +33,8 @@ pub struct ServerOptions {
     pub load_config: Option<ConfigLoader>,
     /// Whether to replace a process that is running on the same devices.
     pub take_over: bool,
+    /// How long to take purges before serving clients, unless a running process is replaced.
+    pub wait_for_purges: Duration,
 }
 
 /// Where the server accepts, with any port 0 resolved.
@@ -60,7 +62,7 @@ impl Process {
     /// Steps that can fail without the cache come first, so that such a failure disturbs neither
     /// the devices nor a running process.
     pub async fn start(options: ServerOptions) -> Result<Self, ServerError> {
-        let ServerOptions { config, load_config, take_over } = options;
+        let ServerOptions { config, load_config, take_over, wait_for_purges } = options;
         let signals = Signals::install()?;
         let connection_limit = accept::connection_limit(&config);
         let certificate_store = CertificateStore::new(Certificates::load(&config)?);
@@ -83,6 +85,13 @@ impl Process {
             unless_stopped(&signals, handover::request_release(channel)).await?;
         }
 
+        let wait = if predecessor.is_some() { Duration::ZERO } else { wait_for_purges };
+        if !wait.is_zero() {
+            tracing::info!(
+                "taking missed purges for {} before serving clients",
+                humantime::format_duration(wait)
+            );
+        }
         let barrier = PurgeBarrier::default();
         let instance = Instance::start(
             &config,
@@ -90,6 +99,7 @@ impl Process {
             &certificate_store,
             connection_limit,
             barrier.clone(),
+            wait,
         )
         .await?;
         let handover_addresses = HandoverAddresses::of(&config);
@@ -198,6 +208,7 @@ impl Process {
             Ok((Reload { config, needs_restart }, certificates)) => {
                 self.certificate_store.replace(certificates);
                 self.instance.admin.set_token(config.admin.token.clone());
+                self.instance.trusted_proxies.replace(&config.trusted_proxies);
                 self.instance.reloads_applied.inc();
                 self.config = config;
                 if !needs_restart.is_empty() {
@@ -219,6 +230,8 @@ impl Process {
         // The successor can quiesce only this process, so any earlier one must have stopped
         // answering first.
         self.instance.admin.wait_for_predecessor().await;
+        // The successor will serve at once.
+        self.instance.admin.finish_startup_wait().await;
         tracing::info!("releasing the cache to a successor");
         self.handover_listener.close().await;
         let (proxy, handover_addresses) =
@@ -254,9 +267,15 @@ impl Process {
         let (to_old, to_new) = HandoverChannel::pair()?;
         let barrier = PurgeBarrier::default();
         let Self { config, sockets, certificate_store, connection_limit, .. } = &*self;
-        let new =
-            Instance::start(config, sockets, certificate_store, *connection_limit, barrier.clone())
-                .await?;
+        let new = Instance::start(
+            config,
+            sockets,
+            certificate_store,
+            *connection_limit,
+            barrier.clone(),
+            Duration::ZERO,
+        )
+        .await?;
         self.handover_addresses = HandoverAddresses::of(&self.config);
         self.handover_listener =
             HandoverListener::open(&self.handover_addresses, &self.sockets, &new.admin);

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use http::StatusCode;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
+
+use super::socket::ClientSocket;
 
 /// Several round trips to anywhere, and short enough that rejected clients cannot pile up.
 const TIMEOUT: Duration = Duration::from_secs(1);
@@ -26,11 +27,11 @@ pub async fn send(stream: &mut (impl AsyncWrite + Unpin), status: StatusCode, re
 }
 
 /// Discards what the client sends until it closes, so that our close does not become a reset.
-pub async fn linger(socket: &mut TcpStream) {
+pub async fn linger(mut socket: &ClientSocket) {
     let discard = async {
-        // hyper may have shut this side already.
+        // This side may be shut already.
         let _ = socket.shutdown().await;
-        tokio::io::copy(socket, &mut tokio::io::sink()).await
+        tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
     };
     let _ = timeout(TIMEOUT, discard).await;
 }

@@ -25,7 +25,9 @@ pub fn reconcile(running: &Config, mut new: Config) -> Result<Reload, NewPartiti
     let mut offered = new.listen.clone();
     for listener in &mut listen {
         let same = offered.iter().position(|offer| {
-            offer.address == listener.address && offer.tls.is_empty() == listener.tls.is_empty()
+            offer.address == listener.address
+                && offer.proxy_protocol == listener.proxy_protocol
+                && offer.tls.is_empty() == listener.tls.is_empty()
         });
         if let Some(same) = same {
             *listener = offered.remove(same);

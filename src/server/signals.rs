@@ -1,6 +1,7 @@
 //! Signals to the process, and its notifications to systemd.
 
 use std::io;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use sd_notify::NotifyState;
@@ -68,13 +69,29 @@ pub fn start_successor() -> io::Result<()> {
     const TAKE_OVER: &str = "--take-over";
     let mut words = std::env::args_os();
     let program = words.next().ok_or_else(|| io::Error::other("this process has no name"))?;
-    let mut child = Command::new(program)
-        .args(words.filter(|word| word != TAKE_OVER))
-        .arg(TAKE_OVER)
-        .spawn()?;
+    let mut command = Command::new(program);
+    command.args(words.filter(|word| word != TAKE_OVER)).arg(TAKE_OVER);
+    if std::env::var_os("NOTIFY_SOCKET").is_some() {
+        detach(&mut command);
+    }
+    let mut child = command.spawn()?;
     std::thread::Builder::new().name("successor".into()).spawn(move || match child.wait() {
         Ok(status) if !status.success() => tracing::error!("the successor ended with {status}"),
         _ => {}
     })?;
     Ok(())
+}
+
+/// Forks twice, so that the program becomes systemd's child. systemd learns of a process's end only
+/// from its own children, and would not restart a successor that crashed while we still drain.
+#[expect(unsafe_code, reason = "the standard library cannot fork twice")]
+fn detach(command: &mut Command) {
+    // SAFETY: the child has one thread, and calls only `fork` and `_exit`, which are allowed there.
+    unsafe {
+        command.pre_exec(|| match libc::fork() {
+            0 => Ok(()),
+            -1 => Err(io::Error::last_os_error()),
+            _ => libc::_exit(0),
+        });
+    }
 }

@@ -42,11 +42,6 @@ impl ListenSocket {
         socket.listen(BACKLOG)?;
         Self::new(address, socket.into())
     }
-
-    /// A second descriptor for the same socket, on the current runtime.
-    pub fn share(&self) -> io::Result<tokio::net::TcpListener> {
-        tokio::net::TcpListener::from_std(self.listener.try_clone()?)
-    }
 }
 
 pub struct ListenSockets {

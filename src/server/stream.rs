@@ -6,29 +6,67 @@
 //!
 //! Head and body leave together, through the worker's [`SocketWriter`].
 
-use std::io::{self, ErrorKind, IoSlice};
-use std::os::fd::AsFd;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
-use tokio::net::TcpStream;
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
+use super::proxy_protocol::ProxyHeader;
+use super::socket::ClientSocket;
 use super::zero_copy::SocketWriter;
+
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+/// Enough for most heads, so that looking at the first bytes costs no extra read.
+const FIRST_READ: usize = 2048;
 
 /// Beyond this, a response's cost is in moving its bytes, and waiting its turn gains nothing.
 const BATCHED: usize = 128 << 10;
 
 pub struct ClientStream<'a> {
-    stream: &'a mut TcpStream,
+    socket: &'a ClientSocket,
     writer: &'a SocketWriter,
+    /// Read to learn the protocol, and yet to be passed on.
+    unread: BytesMut,
     /// Whether the next write has let the other connections go first.
     has_waited: bool,
 }
 
 impl<'a> ClientStream<'a> {
-    pub fn new(stream: &'a mut TcpStream, writer: &'a SocketWriter) -> Self {
-        Self { stream, writer, has_waited: false }
+    pub fn new(socket: &'a ClientSocket, writer: &'a SocketWriter) -> Self {
+        Self { socket, writer, unread: BytesMut::new(), has_waited: false }
+    }
+
+    /// Consumes the PROXY header. It is never [`ProxyHeader::Incomplete`].
+    pub async fn read_proxy_header(&mut self) -> io::Result<ProxyHeader> {
+        loop {
+            self.read_more().await?;
+            match ProxyHeader::parse(&self.unread) {
+                ProxyHeader::Incomplete => {}
+                header @ ProxyHeader::Complete { length, .. } => {
+                    self.unread.advance(length);
+                    return Ok(header);
+                }
+                ProxyHeader::Invalid => return Ok(ProxyHeader::Invalid),
+            }
+        }
+    }
+
+    pub async fn starts_with_http2(&mut self) -> io::Result<bool> {
+        while self.unread.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&self.unread) {
+            self.read_more().await?;
+        }
+        Ok(self.unread.starts_with(HTTP2_PREFACE))
+    }
+
+    async fn read_more(&mut self) -> io::Result<()> {
+        self.unread.reserve(FIRST_READ);
+        match self.socket.read_buf(&mut self.unread).await? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -38,7 +76,17 @@ impl AsyncRead for ClientStream<'_> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_read(context, buffer)
+        if self.unread.is_empty() {
+            return Pin::new(&mut self.socket).poll_read(context, buffer);
+        }
+        let length = self.unread.len().min(buffer.remaining());
+        buffer.put_slice(&self.unread[..length]);
+        self.unread.advance(length);
+        if self.unread.is_empty() {
+            // An empty view would still hold the allocation.
+            self.unread = BytesMut::new();
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -48,7 +96,7 @@ impl AsyncWrite for ClientStream<'_> {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.stream).poll_write(context, bytes)
+        Pin::new(&mut self.socket).poll_write(context, bytes)
     }
 
     fn poll_write_vectored(
@@ -61,29 +109,21 @@ impl AsyncWrite for ClientStream<'_> {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let stream = &*self.stream;
-        let send = || self.writer.send(stream.as_fd(), pieces);
-        loop {
-            match stream.try_io(Interest::WRITABLE, send) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    ready!(stream.poll_write_ready(context))?
-                }
-                sent => return Poll::Ready(sent),
-            }
-        }
+        self.socket.poll_send(context, |socket| self.writer.send(socket, pieces))
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_flush(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         // hyper flushes when it has written all that it has.
         self.has_waited = false;
-        Pin::new(&mut *self.stream).poll_flush(context)
+        Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream).poll_shutdown(context)
+    /// The socket is closed next, or shut down in order to linger, so this saves a system call.
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 }

@@ -1,14 +1,12 @@
-//! A client's stream and service, wrapped so that they record its progress in an [`Activity`].
+//! A client's service, wrapped so that it records each request's progress in an [`Activity`].
 
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::future::{Ready, ready};
-use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use bytes::{Buf, Bytes, BytesMut};
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::header::CONNECTION;
@@ -16,108 +14,9 @@ use http::{HeaderValue, Request, Response, Version};
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use pin_project_lite::pin_project;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use super::activity::Activity;
-
-const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-
-/// Enough for most heads, so that looking for the preface costs no extra read.
-const FIRST_READ: usize = 2048;
-
-pub struct TrackedStream<T> {
-    pub stream: T,
-    activity: Rc<Activity>,
-    /// Read to learn the protocol, and yet to be given to hyper.
-    prefix: Bytes,
-}
-
-impl<T: AsyncRead + Unpin> TrackedStream<T> {
-    pub fn new(stream: T, activity: Rc<Activity>) -> Self {
-        Self { stream, activity, prefix: Bytes::new() }
-    }
-
-    pub async fn starts_with_http2(&mut self) -> io::Result<bool> {
-        let mut prefix = BytesMut::with_capacity(FIRST_READ);
-        while prefix.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&prefix) {
-            if self.read_buf(&mut prefix).await? == 0 {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-        }
-        self.prefix = prefix.freeze();
-        Ok(self.prefix.starts_with(HTTP2_PREFACE))
-    }
-
-    fn note_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        match written {
-            Poll::Ready(Ok(bytes)) => self.activity.sent(bytes),
-            _ => self.activity.set_blocked(true),
-        }
-        written
-    }
-}
-
-impl<T: AsyncRead + Unpin> AsyncRead for TrackedStream<T> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        if !self.prefix.is_empty() {
-            let length = self.prefix.len().min(buffer.remaining());
-            buffer.put_slice(&self.prefix[..length]);
-            self.prefix.advance(length);
-            if self.prefix.is_empty() {
-                // An empty view would still hold the allocation.
-                self.prefix = Bytes::new();
-            }
-            return Poll::Ready(Ok(()));
-        }
-        let before = buffer.filled().len();
-        let read = Pin::new(&mut self.stream).poll_read(context, buffer);
-        self.activity.received(&buffer.filled()[before..]);
-        read
-    }
-}
-
-impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for TrackedStream<T> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write(context, bytes);
-        self.note_write(written)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        pieces: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(context, pieces);
-        self.note_write(written)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    /// hyper flushes only when its own buffers are empty, so success means that nothing waits.
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let flushed = Pin::new(&mut self.stream).poll_flush(context);
-        self.activity.set_blocked(!matches!(flushed, Poll::Ready(Ok(()))));
-        // hyper does not turn to a queued request by itself.
-        if flushed.is_ready() && self.activity.queued.take() {
-            context.waker().wake_by_ref();
-        }
-        flushed
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
-    }
-}
+use super::body::{Reread, ResponseBody};
 
 /// Ends the connection: nothing after such a request can be trusted to be another.
 #[derive(Debug, thiserror::Error)]
@@ -165,7 +64,7 @@ where
         // that request began now, it would hold up all that share its work until the client read.
         let queued = http1 && before.has_body;
         self.activity.queued.set(queued);
-        // hyper reads again before it polls, and reuses its buffer only if the request is gone.
+        // hyper can reuse its read buffer only once the request has been dropped.
         let early = response.as_mut().filter(|_| http1 && !queued);
         let response = match early.and_then(FutureExt::now_or_never) {
             Some(answered) => Some(Either::Left(ready(answered))),
@@ -218,6 +117,7 @@ impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for Response
         };
         let polled = response.poll(context);
         guard.set_waiting(polled.is_pending());
+        guard.activity.head_is_due.set(polled.is_pending());
         let Poll::Ready(Ok(mut response)) = polled else {
             *this.guard = Some(guard);
             return Poll::Pending;
@@ -256,17 +156,25 @@ impl<B: Body + Unpin> Body for TrackedBody<B> {
     }
 }
 
+impl<B: ResponseBody> ResponseBody for TrackedBody<B> {
+    fn reread(&self) -> Option<Reread> {
+        self.body.reread()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::time::{Duration, Instant};
 
+    use bytes::Bytes;
     use http_body_util::{BodyExt, Full};
     use hyper::server::conn::http1;
     use hyper_util::rt::TokioIo;
-    use tokio::io::{AsyncWriteExt, duplex};
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
     use tokio::task::{LocalSet, spawn_local};
 
     use super::*;
+    use crate::server::tracked_stream::TrackedStream;
 
     /// The clock is paused, so this ends when nothing else can move.
     async fn settle() {
@@ -292,7 +200,11 @@ mod tests {
         let (mut client, server) = duplex(1500);
         let server = TrackedStream::new(server, activity);
         let simulation = async {
-            spawn_local(http1::Builder::new().serve_connection(TokioIo::new(server), service));
+            spawn_local(
+                http1::Builder::new()
+                    .half_close(true)
+                    .serve_connection(TokioIo::new(server), service),
+            );
             client.write_all(b"POST / HTTP/1.1\r\nContent-Length: 2\r\n\r\na").await.unwrap();
             settle().await;
             client.write_all(b"bGET / HTTP/1.1\r\n\r\n").await.unwrap();

@@ -1,27 +1,33 @@
 //! Threads that serve connections, each on a runtime of its own.
 //!
-//! A connection stays on one thread, so nothing on a request's path is shared or locked. It goes
-//! to the thread that has the fewest: the kernel's own spreading (SO_REUSEPORT) is uneven for a
-//! few busy connections, drops those queued at a socket that closes, and lets a second process
-//! share the port by accident.
+//! A connection stays on one thread, so nothing on a request's path is shared or locked. The threads
+//! accept connections themselves, and pass one on only to keep their loads even.
 
+use std::cell::RefCell;
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use std::{io, net, thread};
+use std::{io, thread};
 
-use tokio::net::TcpStream;
 use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 use tokio::sync::{mpsc, watch};
-use tokio_rustls::TlsAcceptor;
+use tokio::task::spawn_local;
 
+use super::accept::{Acceptor, Rejections};
 use super::activity::{Activity, Phase};
+use super::balance::{ConnectionCounts, ConnectionGuard, ShortConnections};
+use super::budget::WorkerBudget;
 use super::connection::{Protocols, Responder};
+use super::endpoint::Endpoint;
+use super::socket::ClientSocket;
 use super::zero_copy::SocketWriter;
 use crate::config::Limits;
 use crate::proxy::Peer;
 use crate::telemetry::Counter;
+
+/// A new connection wakes every idle thread that accepts, so only the first few do.
+const ACCEPTING_THREADS: usize = 4;
 
 /// Timeouts are kept to within this, or to within a quarter of themselves if that is less.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -43,66 +49,72 @@ pub fn runtime() -> io::Result<LocalRuntime> {
 
 #[derive(Clone, Default)]
 pub struct ConnectionCounters {
+    pub refused: Counter,
     pub timeouts: Counter,
     pub zero_copy_bytes: Counter,
 }
 
 struct AcceptedConnection {
-    socket: net::TcpStream,
-    address: net::SocketAddr,
-    tls: Option<TlsAcceptor>,
+    socket: TcpStream,
+    peer: SocketAddr,
+    endpoint: Arc<Endpoint>,
     guard: ConnectionGuard,
 }
 
-/// Counts a connection against its thread for as long as it lasts.
-struct ConnectionGuard(Arc<AtomicUsize>);
-
-impl Drop for ConnectionGuard {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
+enum WorkerMessage {
+    /// Accept until the receiver sees a change, and then drop it.
+    Accept(Acceptor, watch::Receiver<()>),
+    Serve(AcceptedConnection),
 }
 
-struct WorkerHandle {
-    sender: mpsc::UnboundedSender<AcceptedConnection>,
-    connections: Arc<AtomicUsize>,
+/// What every thread of a pool knows.
+#[derive(Clone)]
+struct PoolState {
+    senders: Arc<[mpsc::UnboundedSender<WorkerMessage>]>,
+    counts: Arc<ConnectionCounts>,
+    limits: Limits,
+    counters: ConnectionCounters,
 }
 
 /// Dropping the pool resets its connections and ends its threads.
 pub struct WorkerPool {
-    workers: Vec<WorkerHandle>,
-    /// Where the search for the least busy starts, so that equals take turns.
-    next: AtomicUsize,
+    state: PoolState,
+    rejections: Rejections,
+    stop_accepting: watch::Sender<()>,
     /// Each thread holds a receiver until it has finished.
     phase: watch::Sender<Phase>,
 }
 
 impl WorkerPool {
     /// Returns once every thread has made its application.
-    pub async fn start<S: Application>(
+    pub async fn start<A: Application>(
         name: &str,
         threads: usize,
         limits: Limits,
         counters: ConnectionCounters,
-        application: impl FnOnce() -> S + Clone + Send + 'static,
+        application: impl FnOnce() -> A + Clone + Send + 'static,
     ) -> io::Result<Self> {
-        let phase = watch::Sender::new(Phase::Serving);
-        let mut pool = Self { workers: Vec::new(), next: AtomicUsize::new(0), phase };
+        let (senders, queues): (Vec<_>, Vec<_>) =
+            (0..threads).map(|_| mpsc::unbounded_channel()).unzip();
+        let counts = ConnectionCounts::new(threads, limits.connections);
+        let pool = Self {
+            rejections: Rejections::new(limits.connections, counters.refused.clone()),
+            state: PoolState { senders: senders.into(), counts, limits, counters },
+            stop_accepting: watch::Sender::new(()),
+            phase: watch::Sender::new(Phase::Serving),
+        };
         let (report, mut reports) = mpsc::unbounded_channel();
-        for number in 0..threads {
-            let (sender, queue) = mpsc::unbounded_channel();
-            let phase = pool.phase.subscribe();
-            let worker_loop =
-                WorkerLoop { queue, phase: phase.clone(), limits, counters: counters.clone() };
+        for (number, queue) in queues.into_iter().enumerate() {
+            let (state, phase) = (pool.state.clone(), pool.phase.subscribe());
             let (application, report) = (application.clone(), report.clone());
             thread::Builder::new().name(format!("{name}-{number}")).spawn(move || {
                 match runtime() {
                     Ok(runtime) => {
                         runtime.block_on(async {
-                            let application = application();
+                            let worker = WorkerLoop::new(number, state, application());
                             let _ = report.send(Ok(()));
                             drop(report);
-                            worker_loop.run(application).await;
+                            worker.run(queue, phase.clone()).await;
                         });
                         // A name look-up that hangs must not hold up the exit.
                         runtime.shutdown_background();
@@ -111,7 +123,6 @@ impl WorkerPool {
                 }
                 drop(phase);
             })?;
-            pool.workers.push(WorkerHandle { sender, connections: Arc::default() });
         }
         drop(report);
         for _ in 0..threads {
@@ -120,29 +131,37 @@ impl WorkerPool {
         Ok(pool)
     }
 
-    pub fn connections(&self) -> usize {
-        self.workers.iter().map(|worker| worker.connections.load(Relaxed)).sum()
+    pub fn counts(&self) -> &Arc<ConnectionCounts> {
+        &self.state.counts
     }
 
-    pub fn serve(
+    /// Does all that can fail in order to accept from `listener`. The result starts the accepting.
+    pub fn prepare(
         &self,
-        socket: net::TcpStream,
-        address: net::SocketAddr,
-        tls: Option<TlsAcceptor>,
-    ) {
-        let count = self.workers.len();
-        let first = self.next.fetch_add(1, Relaxed) % count;
-        let workers = self.workers[first..].iter().chain(&self.workers[..first]);
-        if let Some(worker) = workers.min_by_key(|worker| worker.connections.load(Relaxed)) {
-            worker.connections.fetch_add(1, Relaxed);
-            let guard = ConnectionGuard(worker.connections.clone());
-            // A thread that has ended can only let the connection close.
-            let _ = worker.sender.send(AcceptedConnection { socket, address, tls, guard });
+        listener: &TcpListener,
+        endpoint: Endpoint,
+    ) -> io::Result<impl FnOnce() + use<>> {
+        let endpoint = Arc::new(endpoint);
+        let mut messages = Vec::new();
+        for sender in self.state.senders.iter().take(ACCEPTING_THREADS) {
+            let (endpoint, rejections) = (endpoint.clone(), self.rejections.clone());
+            let acceptor = Acceptor { listener: listener.try_clone()?, endpoint, rejections };
+            messages.push((
+                sender.clone(),
+                WorkerMessage::Accept(acceptor, self.stop_accepting.subscribe()),
+            ));
         }
+        Ok(|| messages.into_iter().for_each(|(sender, message)| drop(sender.send(message))))
+    }
+
+    /// Returns once no thread accepts, and each connection that was accepted is with its thread.
+    pub async fn stop_accepting(&self) {
+        self.stop_accepting.send_replace(());
+        self.stop_accepting.closed().await;
     }
 
     /// Moves on to `phase`, unless the pool is already past it. Past [`Phase::Serving`], a thread
-    /// ends with its last connection, so the listeners must have stopped first.
+    /// ends with its last connection, so the accepting must have stopped first.
     pub fn enter(&self, phase: Phase) {
         self.phase.send_modify(|current| *current = phase.max(*current));
     }
@@ -158,67 +177,107 @@ impl Drop for WorkerPool {
     }
 }
 
-/// The event loop of one worker thread.
-struct WorkerLoop {
-    queue: mpsc::UnboundedReceiver<AcceptedConnection>,
-    phase: watch::Receiver<Phase>,
-    limits: Limits,
-    counters: ConnectionCounters,
+/// One thread's part of a pool.
+struct WorkerLoop<A> {
+    number: usize,
+    pool: PoolState,
+    application: A,
+    protocols: Protocols,
+    connections: RefCell<Vec<Weak<Activity>>>,
+    short_connections: ShortConnections,
 }
 
-impl WorkerLoop {
-    async fn run(mut self, application: impl Application) {
-        let protocols = Rc::new(Protocols::new(
-            &self.limits,
-            SocketWriter::for_worker(self.counters.zero_copy_bytes.clone()),
-        ));
-        let shortest = self.limits.head_timeout.min(self.limits.idle_timeout);
+impl<A: Application> WorkerLoop<A> {
+    fn new(number: usize, pool: PoolState, application: A) -> Rc<Self> {
+        let writer = SocketWriter::for_worker(pool.counters.zero_copy_bytes.clone());
+        let protocols =
+            Protocols::new(&pool.limits, writer, WorkerBudget::one_of(pool.senders.len()));
+        let (connections, short_connections) =
+            (RefCell::default(), ShortConnections::new(Instant::now()));
+        Rc::new(Self { number, pool, application, protocols, connections, short_connections })
+    }
+
+    async fn run(
+        self: Rc<Self>,
+        mut queue: mpsc::UnboundedReceiver<WorkerMessage>,
+        mut phases: watch::Receiver<Phase>,
+    ) {
+        let PoolState { limits, counters, .. } = &self.pool;
+        let shortest = limits.head_timeout.min(limits.idle_timeout);
         let mut checks =
             tokio::time::interval((shortest / 4).clamp(CLOSING_CHECK_INTERVAL, CHECK_INTERVAL));
-        let mut connections = Vec::<Weak<Activity>>::new();
         loop {
             tokio::select! {
                 biased;
-                Ok(()) = self.phase.changed() => checks = tokio::time::interval(CLOSING_CHECK_INTERVAL),
+                Ok(()) = phases.changed() => checks = tokio::time::interval(CLOSING_CHECK_INTERVAL),
                 _ = checks.tick() => {}
-                Some(accepted) = self.queue.recv() => {
-                    connections.push(spawn_connection(accepted, &application, protocols.clone()));
+                Some(message) = queue.recv() => {
+                    match message {
+                        WorkerMessage::Accept(acceptor, stop) => {
+                            spawn_local(self.clone().accept(acceptor, stop));
+                        }
+                        WorkerMessage::Serve(accepted) => self.serve(accepted, Instant::now()),
+                    }
                     continue;
                 }
             }
-            let (now, phase) = (Instant::now(), *self.phase.borrow());
+            let (now, phase) = (Instant::now(), *phases.borrow());
+            let mut connections = self.connections.borrow_mut();
             connections.retain(|connection| {
                 let Some(activity) = connection.upgrade() else { return false };
-                if activity.check_timeouts(now, phase, &self.limits) {
-                    self.counters.timeouts.inc();
+                if activity.check_timeouts(now, phase, limits) {
+                    counters.timeouts.inc();
                 }
                 true
             });
-            if phase != Phase::Serving && connections.is_empty() && self.queue.is_empty() {
+            if phase != Phase::Serving && connections.is_empty() && queue.is_empty() {
                 break;
             }
         }
-        application.finish().await;
+        self.application.finish().await;
     }
-}
 
-fn spawn_connection(
-    accepted: AcceptedConnection,
-    application: &impl Application,
-    protocols: Rc<Protocols>,
-) -> Weak<Activity> {
-    let AcceptedConnection { socket, address, tls, guard } = accepted;
-    let service = application.connection(Peer { address });
-    let activity = Rc::new(Activity::new(Instant::now()));
-    let tracked = Rc::downgrade(&activity);
-    tokio::task::spawn_local(async move {
-        match TcpStream::from_std(socket) {
-            Ok(socket) => protocols.serve(socket, tls, service, activity).await,
-            Err(error) => tracing::warn!("cannot serve a connection from {address}: {error}"),
+    async fn accept(self: Rc<Self>, acceptor: Acceptor, mut stop: watch::Receiver<()>) {
+        let admit = |socket, peer| {
+            let now = Instant::now();
+            let excess = self.short_connections.allowed_excess(now);
+            let Some(guard) = self.pool.counts.admit(self.number, excess) else {
+                return Err(socket);
+            };
+            let (worker, endpoint) = (guard.worker, acceptor.endpoint.clone());
+            let accepted = AcceptedConnection { socket, peer, endpoint, guard };
+            if worker == self.number {
+                self.serve(accepted, now);
+            } else {
+                // If that thread has ended, the connection can only be closed.
+                let _ = self.pool.senders[worker].send(WorkerMessage::Serve(accepted));
+            }
+            Ok(())
+        };
+        tokio::select! {
+            biased;
+            _ = stop.changed() => {}
+            () = acceptor.run(admit) => {}
         }
-        drop(guard);
-    });
-    tracked
+        // The port must be closed by the time the pool learns of this.
+        drop(acceptor);
+        drop(stop);
+    }
+
+    fn serve(self: &Rc<Self>, accepted: AcceptedConnection, now: Instant) {
+        let (worker, activity) = (self.clone(), Rc::new(Activity::new(now)));
+        self.connections.borrow_mut().push(Rc::downgrade(&activity));
+        spawn_local(async move {
+            let AcceptedConnection { socket, peer, endpoint, guard } = accepted;
+            let service = |peer| worker.application.connection(peer);
+            worker
+                .protocols
+                .serve(ClientSocket::new(socket), peer, &endpoint, service, activity)
+                .await;
+            worker.short_connections.record(now, Instant::now());
+            drop(guard);
+        });
+    }
 }
 
 #[cfg(test)]
@@ -244,33 +303,32 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_connection_goes_to_the_thread_with_the_fewest() {
-        let pool = WorkerPool::start(
-            "worker",
-            3,
-            Limits::default(),
-            ConnectionCounters::default(),
-            || ThreadName,
-        );
-        let pool = pool.await.unwrap();
-        let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
+    async fn every_thread_gets_its_share_of_connections_until_accepting_stops() {
+        let (limits, counters) = (Limits::default(), ConnectionCounters::default());
+        let pool = WorkerPool::start("worker", 6, limits, counters, || ThreadName).await.unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        listener.set_nonblocking(true).unwrap();
+        pool.prepare(&listener, Endpoint::default()).unwrap()();
+        let address = listener.local_addr().unwrap();
         let connect = || {
-            let mut client = net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-            let (socket, address) = listener.accept().unwrap();
-            socket.set_nonblocking(true).unwrap();
-            pool.serve(socket, address, None);
+            let mut client = TcpStream::connect(address).unwrap();
             client.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
             let mut answer = [0; 200];
             let length = client.read(&mut answer).unwrap();
             (char::from(answer[length - 1]), client)
         };
 
-        let mut clients: Vec<_> = (0..6).map(|_| connect()).collect();
-        assert_eq!(clients.iter().map(|(thread, _)| thread).collect::<String>(), "012012");
-        clients.retain(|(thread, _)| *thread != '1');
-        while pool.connections() > 4 {
+        let mut clients: Vec<_> = (0..12).map(|_| connect()).collect();
+        clients.sort_by_key(|(thread, _)| *thread);
+        assert_eq!(clients.iter().map(|(thread, _)| thread).collect::<String>(), "001122334455");
+        clients.retain(|(thread, _)| *thread != '5');
+        while pool.counts().total() > 10 {
             thread::yield_now();
         }
-        assert_eq!([connect(), connect()].map(|(thread, _)| thread), ['1', '1']);
+        assert_eq!([connect(), connect()].map(|(thread, _)| thread), ['5', '5']);
+
+        drop(listener);
+        pool.stop_accepting().await;
+        assert!(TcpStream::connect(address).is_err());
     }
 }

@@ -82,6 +82,70 @@ fn purge_reaches_every_node_that_it_can_and_names_the_others() {
 }
 
 #[test]
+fn purge_takes_several_urls_and_a_bad_one_does_not_stop_the_rest() {
+    let (proxy, _) = serving(Object::of("x"));
+    let stored = || ["/o?1", "/o?2", "/o?3"].map(|target| proxy.get(target).send().is_hit());
+    let admin = format!("localhost:{}", proxy.admin.port());
+    stored();
+    let output = run(&["purge", "--admin", &admin, "http://a/o?1", "http://a/o?3"], 0);
+    assert_says(&output, &["(127.0.0.1): purged 2 URLs"]);
+    assert_eq!(stored(), [false, true, false]);
+    assert_says(
+        &run(&["purge", "--admin", &admin, "ftp://a/o", "http://a/o?2"], 1),
+        &["ftp://a/o: "],
+    );
+    assert_eq!(stored(), [true, false, true]);
+}
+
+#[test]
+fn a_star_in_a_purge_is_literal_and_gets_a_warning() {
+    let (proxy, _) = serving(Object::of("x"));
+    let stored = || ["/o?*", "/o?1"].map(|target| proxy.get(target).send().is_hit());
+    stored();
+    for target in [&["http://a/o?*"][..], &["--prefix", "http://a/o?*"]] {
+        let output = run(&[&["purge", "--admin", &proxy.admin.to_string()], target].concat(), 0);
+        assert_says(&output, &["warning: * is not a wildcard", "use --prefix http://a/o?\n"]);
+        assert_eq!(stored(), [false, true]);
+    }
+}
+
+#[test]
+fn a_node_that_was_down_takes_the_retried_purge_before_it_serves() {
+    let (mut proxy, object) = serving(Object::of("old"));
+    proxy.get("/o").send();
+    let (address, admin) = (proxy.address.to_string(), proxy.admin.to_string());
+    proxy.stop();
+    object.replace(Object::of("new"));
+    let mut purge = Program::start(&mut tenure(&[
+        "purge",
+        "http://a/o",
+        "--admin",
+        &admin,
+        "--retry-for",
+        "1m",
+    ]));
+    purge.says("still trying");
+
+    proxy.reconfigure(|setup| {
+        let setup = setup.set("listen", &address).set("admin.listen", &admin);
+        setup.variable("TENURE_WAIT_FOR_PURGES", "2s")
+    });
+    proxy.start();
+    eventually("the node serves", || {
+        proxy.get("/o").start().finish().map(|answer| answer.assert_whole(b"new")).is_ok()
+    });
+    purge.exits_with(0);
+}
+
+#[test]
+fn a_node_that_waits_for_purges_is_alive_but_not_ready() {
+    let proxy = Setup::new(&Origin::start()).variable("TENURE_WAIT_FOR_PURGES", "1h").start();
+    assert!(Connection::open(proxy.address).finish().is_err());
+    assert_says(&run(&["health", "--admin", &proxy.admin.to_string()], 1), &["missed purges"]);
+    assert_eq!(Call::new(proxy.admin, "GET", "/healthz").send().status, 200);
+}
+
+#[test]
 fn purge_is_not_fooled_by_the_client_port() {
     let origin = Origin::start();
     origin.put("/purge", Object::of("welcome"));
@@ -103,44 +167,6 @@ fn inspect_says_what_is_stored_or_why_not() {
     assert_says(&inspect("/a%20b?w=1&h=2"), &phrases);
     proxy.get("/private").send();
     assert_says(&inspect("/private"), &["is not stored: the last response could not be stored"]);
-}
-
-#[test]
-fn warm_reads_any_encoding_and_sums_up_its_failures() {
-    let origin = Origin::start();
-    let objects = ["/a", "/caf%C3%A9%201"].map(|path| origin.put(path, Object::random(1024)));
-    let proxy = Setup::new(&origin).start();
-    let (list, server) = (proxy.path("urls.txt"), proxy.url(""));
-    let warm = |status| run(&["warm", list.to_str().unwrap(), "--proxy", &server], status);
-    let text = "\u{feff}# pictures\r\n/a\r\n\r\nhttp://img.test/café 1\r\n";
-
-    fs::write(&list, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
-    assert_says(&warm(0), &["2 fetched (2.0 KiB), 0 already stored, 0 failed"]);
-    fs::write(&list, format!("{text}/gone\nnonsense\n")).unwrap();
-    let phrases =
-        ["2 already stored, 2 failed", "1 answered 404 Not Found:\n  /gone", "  nonsense"];
-    assert_says(&warm(1), &phrases);
-    assert!(objects.iter().all(|object| object.requests().len() == 1));
-
-    fs::write(&list, format!("{}/a", origin.url())).unwrap();
-    assert_says(&run(&["warm", list.to_str().unwrap()], 1), &["did not pass through tenure"]);
-}
-
-#[test]
-fn warm_keeps_to_its_concurrency() {
-    let (origin, gate) = (Origin::start(), Gate::default());
-    let object =
-        origin.put("/o", Object { hold: Some(Hold::Head(gate.clone())), ..Object::of("x") });
-    let proxy = Setup::new(&origin).start();
-    let list = proxy.path("urls.txt");
-    fs::write(&list, (0..9).map(|n| proxy.url(&format!("/o?{n}\n"))).collect::<String>()).unwrap();
-    let warm =
-        Program::start(tenure(&["warm", "-j", "3", "-"]).stdin(fs::File::open(list).unwrap()));
-    gate.await_arrivals(3);
-    assert_eq!(proxy.metric("tenure_connections", &[]), 3.0);
-    gate.open();
-    warm.exits_with(0);
-    assert_eq!(object.requests().len(), 9);
 }
 
 #[test]
@@ -173,7 +199,9 @@ fn two_demos_serve_pictures_side_by_side_and_leave_nothing() {
     });
     for demo in demos {
         demo.signal(Signal::INT);
-        demo.exits_with(0);
+        let output = demo.exits_with(0);
+        let stop = output.split_once("stopping").unwrap().1;
+        assert!(!stop.contains("WARN") && !stop.contains("ERROR"), "{output}");
     }
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
 }

@@ -233,10 +233,18 @@ fn sigusr2_starts_the_successor_and_systemd_is_told_of_each_step() {
     assert!(hear().starts_with("RELOADING=1\nMONOTONIC_USEC="));
     assert_eq!(hear(), "READY=1");
 
+    let gate = Gate::default();
+    origin.put("/slow", Object { hold: Some(Hold::Head(gate.clone())), ..Object::of("x") });
+    let _keeps_the_old_process = proxy.get("/slow").start();
+    gate.await_arrivals(1);
     proxy.signal(Signal::USR2);
     let id = proxy.says("handed over to process ");
     let _successor = Orphan(Pid::from_raw(id.parse().unwrap()).unwrap());
     assert_eq!(hear(), format!("MAINPID={id}"));
+    // systemd would not see the crash of a process that is the old one's child.
+    let status = fs::read_to_string(format!("/proc/{id}/status")).unwrap();
+    assert!(!status.contains(&format!("PPid:\t{}\n", proxy.id().as_raw_nonzero())), "{status}");
+    gate.open();
     proxy.await_exit();
     proxy.get("/o").send().assert_whole(b"x").assert_hit();
 }

@@ -13,7 +13,7 @@ use rustix::process::Signal;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
 use tempfile::TempDir;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
@@ -43,12 +43,20 @@ async fn handshake(
     trusted: &CertificateDer<'static>,
     protocol: &str,
 ) -> std::io::Result<TlsStream<TcpStream>> {
+    start_tls(TcpStream::connect(address).await?, name, trusted, protocol).await
+}
+
+async fn start_tls(
+    socket: TcpStream,
+    name: &'static str,
+    trusted: &CertificateDer<'static>,
+    protocol: &str,
+) -> std::io::Result<TlsStream<TcpStream>> {
     let mut roots = RootCertStore::empty();
     roots.add(trusted.clone()).unwrap();
     #[expect(deprecated, reason = "ring is the only provider in this build")]
     let mut config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
-    let socket = TcpStream::connect(address).await?;
     TlsConnector::from(Arc::new(config)).connect(name.try_into().unwrap(), socket).await
 }
 
@@ -82,6 +90,27 @@ async fn tls_carries_the_protocol_that_alpn_chose() {
     assert_eq!(response.version(), Version::HTTP_2);
     assert!(response.collect().await.unwrap().to_bytes() == object.body());
     assert_eq!(object.requests().len(), 1);
+}
+
+#[tokio::test]
+async fn a_proxy_header_comes_before_tls_and_before_the_http2_preface() {
+    let (origin, folder) = (Origin::start(), TempDir::new().unwrap());
+    let object = origin.put("/o", Object { control: "no-store", ..Object::of("x") });
+    let (certificate, folder) = (issue(&folder, "a.test"), folder.path().display());
+    let tls = format!("{{certificate: {folder}/a.test.crt, key: {folder}/a.test.key}}");
+    for has_tls in [true, false] {
+        let setup = Setup::new(&origin).set("trusted_proxies", "127.0.0.1");
+        let setup = setup.set("listen", "{address: '127.0.0.1:0', proxy_protocol: true}");
+        let proxy = if has_tls { setup.set("listen.tls", &tls) } else { setup }.start();
+        let mut socket = TcpStream::connect(proxy.address).await.unwrap();
+        socket.write_all(b"PROXY TCP4 192.0.2.7 192.0.2.1 7 443\r\n").await.unwrap();
+        let mut sender = match has_tls {
+            true => multiplex(start_tls(socket, "a.test", &certificate, "h2").await.unwrap()).await,
+            false => multiplex(socket).await,
+        };
+        assert_eq!(sender.send_request(get("https://a.test/o")).await.unwrap().status(), 200);
+        assert_eq!(object.requests().last().unwrap().header("x-forwarded-for"), Some("192.0.2.7"));
+    }
 }
 
 #[tokio::test]

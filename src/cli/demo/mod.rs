@@ -8,6 +8,7 @@ use std::fs::{self, DirBuilder};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::output::{self, CommandResult};
 use crate::config::Config;
@@ -20,12 +21,7 @@ Examples:
 
 Everything stays on loopback, and the cache is removed on exit.";
 
-/// Small enough that the traffic fills it within a minute, after which the policy has to choose.
-const DISK: u64 = 32 << 20;
-const MEMORY: u64 = 8 << 20;
-
-/// Fits the lowest usual limit of open files, so that the demo starts without a warning.
-const CONNECTIONS: usize = 256;
+const SETTINGS: &str = include_str!("settings.yaml");
 
 /// Run a sample image origin, the proxy and light traffic, with nothing to set up
 #[derive(clap::Args)]
@@ -37,14 +33,16 @@ pub fn run(_: DemoArgs) -> CommandResult {
     let folder =
         TempFolder::new().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
     let origin = DemoOrigin::open()?;
-    let url = format!("http://{}", origin.address);
-    let mut config = Config::for_origin(&url, None, Some(&folder.0), Some(DISK))?;
+    let settings = SETTINGS.replace("{origin}", &origin.address.to_string());
+    let mut config = Config::from_yaml(&settings, &folder.0)?;
     config.workers = config.workers.min(2);
-    config.limits.connections = CONNECTIONS;
-    config.storage.memory = MEMORY;
-    config.storage.shared_memory = Some(folder.0.join("index"));
     loop {
-        let options = ServerOptions { config: config.clone(), load_config: None, take_over: false };
+        let options = ServerOptions {
+            config: config.clone(),
+            load_config: None,
+            take_over: false,
+            wait_for_purges: Duration::ZERO,
+        };
         match server::run(options, |addresses| begin(&addresses, &origin)) {
             Err(ServerError::AddressInUse(taken)) if taken.port() != 0 => {
                 let ours = [&mut config.admin.listen, &mut config.listen[0].address];

@@ -73,7 +73,8 @@ async fn answer(
     admin: Option<SocketAddr>,
 ) -> io::Result<Response<Full<Bytes>>> {
     let path = request.uri().path();
-    let name = path.strip_prefix("/images/").and_then(|name| name.strip_suffix(".png"));
+    let name = path.strip_prefix("/images/").or_else(|| path.strip_prefix("/gallery/"));
+    let name = name.and_then(|name| name.strip_suffix(".png"));
     let response = Response::builder();
     let response = match (path, name.and_then(|name| name.parse::<u32>().ok())) {
         ("/", _) => {

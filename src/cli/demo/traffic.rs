@@ -1,12 +1,17 @@
 //! The demo's clients: most want a few popular pictures, and a crawler wants each one once.
 
+use std::error::Error;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
-use http::HeaderMap;
-
-use crate::cli::fetch::Fetcher;
+use http::Request;
+use http::header::HOST;
+use http_body_util::{BodyExt, Empty};
+use hyper::client::conn::http1::handshake;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
 
 /// With the pause, about 300 requests a second.
 const CLIENTS: usize = 8;
@@ -17,16 +22,20 @@ const PICTURES: u32 = 20_000;
 
 const CRAWLER_SHARE: f64 = 0.05;
 
+/// Each client ends with its first failure, which is the proxy stopping.
 pub async fn run(proxy: SocketAddr) {
-    match Fetcher::new(&format!("http://{proxy}"), None) {
-        Ok(fetcher) => drop(join_all((0..CLIENTS).map(|_| request_pictures(&fetcher))).await),
-        Err(error) => tracing::error!("the demo has no traffic: {error}"),
-    }
+    join_all((0..CLIENTS).map(|_| request_pictures(proxy))).await;
 }
 
-/// Ends with the first failure, which is the proxy stopping.
-async fn request_pictures(fetcher: &Fetcher) {
-    while fetcher.get(&format!("/images/{}.png", choose()), HeaderMap::new()).await.is_ok() {
+async fn request_pictures(proxy: SocketAddr) -> Result<(), Box<dyn Error>> {
+    let (mut sender, connection) =
+        handshake(TokioIo::new(TcpStream::connect(proxy).await?)).await?;
+    tokio::task::spawn_local(connection);
+    loop {
+        let request =
+            Request::get(format!("/images/{}.png", choose())).header(HOST, proxy.to_string());
+        sender.ready().await?;
+        sender.send_request(request.body(Empty::<Bytes>::new())?).await?.collect().await?;
         tokio::time::sleep(PAUSE).await;
     }
 }
