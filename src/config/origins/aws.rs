@@ -31,7 +31,8 @@ pub struct ChunkSigningKey {
 /// The profiles of a credentials file, in order. Sections with one name make one profile.
 pub fn aws_profiles(text: &str) -> Vec<AwsProfile> {
     let (mut profiles, mut current) = (Vec::<AwsProfile>::new(), None);
-    for line in text.lines().map(str::trim).filter(|line| !line.starts_with(['#', ';'])) {
+    let lines = text.split(['\r', '\n']).map(str::trim);
+    for line in lines.filter(|line| !line.starts_with(['#', ';'])) {
         if let Some((name, _)) = line.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
             let name = bare_value(name.trim().strip_prefix("profile ").unwrap_or(name));
             current = profiles.iter().position(|profile| profile.name == name).or_else(|| {

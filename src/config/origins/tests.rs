@@ -77,7 +77,7 @@ fn quotes_and_comments_are_not_part_of_a_key() {
         ("a\"b", "a\"b"),
     ] {
         let text = format!(
-            "[profile \"p\"]\r\naws_access_key_id = \"ID\"\r\n[q]\n[p] # again\n\
+            "[profile \"p\"]\r\naws_access_key_id = \"ID\"\r\n[q]\r[p] # again\n\
              aws_secret_access_key = {written}\n;aws_secret_access_key = old"
         );
         let profiles = aws_profiles(&text);
