@@ -13,6 +13,7 @@ use smallvec::{SmallVec, smallvec};
 use tokio::time::{Instant, timeout};
 
 use super::attempt::{OriginResult, OutgoingRequest, SignHook, attempt, is_server_failure};
+use super::breaker::CircuitBreaker;
 use super::budget::RetryBudget;
 use super::error::OriginError;
 use super::health::Availability;
@@ -27,12 +28,17 @@ pub struct ServerSet {
     /// Never empty.
     pub servers: Vec<Arc<OriginServer>>,
     pub limiter: OriginLimiter,
+    pub breaker: CircuitBreaker,
     pub budget: RetryBudget,
     pub hedge_delay: Option<HedgeDelay>,
     pub metrics: Arc<OriginMetrics>,
 }
 
 impl ServerSet {
+    pub fn is_down(&self) -> bool {
+        self.servers.iter().all(|server| server.health.is_down())
+    }
+
     /// Takes a retry from the budget and counts it, if one is left.
     pub fn may_retry(&self) -> bool {
         let allowed = self.budget.take_retry();

@@ -80,8 +80,26 @@ impl Client {
         self.0.origins[origin].shared.set.may_retry()
     }
 
-    /// One permit covers all attempts but a hedge, since they follow one another.
     async fn run(
+        &self,
+        origin: &OriginClient,
+        head: &Parts,
+        body: Option<ClientBody>,
+    ) -> OriginResult {
+        let set = &origin.shared.set;
+        if !set.is_down() {
+            return self.queue_and_send(origin, head, body).await;
+        }
+        let send = async || self.queue_and_send(origin, head, body).await;
+        let result = Box::pin(set.breaker.run(|| set.is_down(), send)).await;
+        if matches!(result, Err(OriginError::Down)) {
+            set.metrics.suppressed.inc();
+        }
+        result
+    }
+
+    /// One permit covers all attempts but a hedge, since they follow one another.
+    async fn queue_and_send(
         &self,
         origin: &OriginClient,
         head: &Parts,

@@ -19,6 +19,8 @@ pub enum OriginError {
     QueueFull,
     #[error("the request waited too long for its turn at the origin")]
     QueueTimeout,
+    #[error("the origin is down: it fails both its health check and requests")]
+    Down,
     #[error("the origin's name could not be resolved")]
     Name,
     #[error("could not connect to the origin: {0}")]
@@ -60,7 +62,7 @@ pub enum OriginError {
 impl OriginError {
     pub fn status(&self) -> StatusCode {
         match self {
-            Self::QueueFull | Self::QueueTimeout => StatusCode::SERVICE_UNAVAILABLE,
+            Self::QueueFull | Self::QueueTimeout | Self::Down => StatusCode::SERVICE_UNAVAILABLE,
             Self::ConnectTimeout | Self::ReadTimeout => StatusCode::GATEWAY_TIMEOUT,
             Self::Unsignable(_) | Self::UploadFailed => StatusCode::BAD_REQUEST,
             Self::ChunkSignature => StatusCode::FORBIDDEN,

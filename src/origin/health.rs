@@ -6,6 +6,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
 /// Long enough that a dead server delays few requests, short enough to welcome a restarted one.
@@ -15,11 +16,13 @@ pub const MAX_STRIKES: u64 = 3;
 
 pub struct ServerHealth {
     created: Instant,
-    /// Bad answers since the last good one.
+    /// Bad answers since the last good one, up to [`MAX_STRIKES`].
     strikes: AtomicU64,
     /// In milliseconds after `created`.
     resting_until: AtomicU64,
     fails_check: AtomicBool,
+    /// Has the health check run early.
+    pub started_failing: Notify,
 }
 
 /// In the order of preference.
@@ -34,8 +37,8 @@ pub enum Availability {
 
 impl ServerHealth {
     pub fn new() -> Self {
-        let (strikes, resting_until, fails_check) = Default::default();
-        Self { created: Instant::now(), strikes, resting_until, fails_check }
+        let (strikes, resting_until, fails_check, started_failing) = Default::default();
+        Self { created: Instant::now(), strikes, resting_until, fails_check, started_failing }
     }
 
     pub fn availability(&self) -> Availability {
@@ -54,6 +57,12 @@ impl ServerHealth {
         self.availability() >= Availability::Resting
     }
 
+    /// Whether it fails both its health check and real requests. Either alone can mislead: the
+    /// check's path may be wrong, and the failures may be about a few URLs.
+    pub fn is_down(&self) -> bool {
+        self.fails_check.load(Relaxed) && self.strikes.load(Relaxed) >= MAX_STRIKES
+    }
+
     /// Whether its last answer was good, and so was its last health check.
     pub fn is_sound(&self) -> bool {
         self.strikes.load(Relaxed) == 0 && !self.fails_check.load(Relaxed)
@@ -68,7 +77,8 @@ impl ServerHealth {
 
     /// Records a bad or late answer. Returns whether the server now rests.
     pub fn record_strike(&self) -> bool {
-        let rests = self.strikes.fetch_add(1, Relaxed) + 1 >= MAX_STRIKES;
+        let add = |strikes| (strikes + 1 < MAX_STRIKES).then_some(strikes + 1);
+        let rests = self.strikes.try_update(Relaxed, Relaxed, add).is_err();
         if rests {
             self.rest();
         }
@@ -78,7 +88,9 @@ impl ServerHealth {
     /// Starts a rest, or starts it over.
     pub fn rest(&self) {
         self.resting_until.store((self.created.elapsed() + REST).as_millis() as u64, Relaxed);
-        self.strikes.fetch_max(MAX_STRIKES, Relaxed);
+        if self.strikes.swap(MAX_STRIKES, Relaxed) < MAX_STRIKES {
+            self.started_failing.notify_one();
+        }
     }
 
     /// Returns whether the result differs from the last. A server that comes back rests no longer.

@@ -8,6 +8,7 @@ use http::header::{HOST, USER_AGENT};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::balancer::ServerSet;
+use super::health::Availability;
 use super::server::OriginServer;
 use super::upload::Upload;
 use crate::config::HealthCheck;
@@ -18,10 +19,22 @@ const MIN_TIMEOUT: Duration = Duration::from_secs(1);
 pub async fn run(check: HealthCheck, set: Arc<ServerSet>, server: Arc<OriginServer>) {
     let mut ticks = interval(check.interval);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut is_early = false;
     loop {
-        ticks.tick().await;
-        // A check counts against `concurrency` too. A full queue says nothing about this server.
-        let Ok(_permit) = set.limiter.acquire().await else { continue };
+        // Failing requests bring on one extra check in an interval.
+        is_early = tokio::select! {
+            _ = ticks.tick() => false,
+            () = server.health.started_failing.notified(), if !is_early => true,
+        };
+        // A check counts against `concurrency`, unless the server is out of use: checks of one
+        // that hangs would otherwise hold a permit for good.
+        let _permit = match server.health.availability() {
+            Availability::FailsCheck => None,
+            _ => match set.limiter.acquire().await {
+                Ok(permit) => Some(permit),
+                Err(_) => continue,
+            },
+        };
         let outcome = timeout(check.interval.max(MIN_TIMEOUT), ask(&check, &server)).await;
         let outcome = outcome.unwrap_or_else(|_| Err("it did not answer in time".into()));
         if server.health.record_check(outcome.is_ok()) {

@@ -19,6 +19,7 @@ pub struct OriginMetrics {
     pub bytes: Counter,
     pub retries: Counter,
     pub retries_denied: Counter,
+    pub suppressed: Counter,
     pub hedges: Counter,
     pub hedges_won: Counter,
     pub connections: Counter,
@@ -59,6 +60,10 @@ impl OriginMetrics {
             retries_denied: counter(
                 "tenure_origin_retries_denied_total",
                 "Retries that were not made, because the budget was spent.",
+            ),
+            suppressed: counter(
+                "tenure_origin_suppressed_total",
+                "Requests that were not sent, because all servers were down.",
             ),
             hedges: counter("tenure_origin_hedges_total", "Late reads sent a second time."),
             hedges_won: counter("tenure_origin_hedges_won_total", "Hedges whose answer was used."),

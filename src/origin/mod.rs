@@ -5,6 +5,7 @@
 //!
 //! | File | Job |
 //! | --- | --- |
+//! | `breaker` | While all servers are down, lets only trial requests through |
 //! | `limiter` | Waits for a permit. `slow_clients` takes it back if the client is slow |
 //! | `redirect` | Follows the redirects of a read, if the origin allows |
 //! | `s3` | For a bucket: signs, renews credentials and backs off |
@@ -14,6 +15,7 @@
 mod attempt;
 mod balancer;
 mod body;
+mod breaker;
 mod budget;
 mod client;
 mod connection;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::balancer::ServerSet;
+use super::breaker::CircuitBreaker;
 use super::budget::RetryBudget;
 use super::dns::DnsResolver;
 use super::hedge::HedgeDelay;
@@ -48,6 +49,7 @@ impl SharedOrigin {
         let set = ServerSet {
             servers: servers.collect::<Result<_, _>>()?,
             limiter: limiter.origin(settings, metrics.clone()),
+            breaker: CircuitBreaker::default(),
             budget: RetryBudget::default(),
             hedge_delay: settings.hedge.then(HedgeDelay::default),
             metrics,

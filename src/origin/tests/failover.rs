@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 
 use super::mock::*;
 use crate::config::HealthCheck;
+use crate::origin::OriginError;
 use crate::origin::budget::RETRY_RESERVE;
 use crate::origin::health::{MAX_STRIKES, REST};
 use crate::origin::hedge::UPDATE_EVERY;
@@ -101,6 +102,70 @@ fn a_server_gets_no_requests_while_it_fails_its_health_check() {
         is_up.set(true);
         rig.await_gauge("resting_servers", 0).await;
         assert!(join_all([rig.get(), rig.get()]).await.contains(&Ok("checked".into())));
+    });
+}
+
+#[test]
+fn checks_of_a_server_that_hangs_hold_no_permit() {
+    scenario(async {
+        let hangs = MockOrigin::start(|_| silence());
+        let mut setup = ClientSetup::new(&[hangs.url()]);
+        setup.origin.health_check =
+            Some(HealthCheck { path: "/".parse().unwrap(), interval: BRIEF });
+        let rig = setup.start();
+        until(|| hangs.seen().len() >= 2).await;
+        assert!(rig.metrics.render().contains("tenure_fills 0\n"));
+    });
+}
+
+/// A client whose only server answers with `status`, once the health check has failed.
+async fn during_an_outage(status: Rc<Cell<&'static str>>) -> TestClient {
+    let mock = MockOrigin::start(move |seen| match status.get() {
+        "" => silence(),
+        _ if seen.line() == "GET /health" && seen.number == 0 => ok(""),
+        status => reply(status, status),
+    });
+    let mut setup = ClientSetup::new(&[mock.url()]);
+    let (path, interval) = ("/health".parse().unwrap(), Duration::from_secs(3600));
+    setup.origin.health_check = Some(HealthCheck { path, interval });
+    let rig = setup.start();
+    mock.closed(1).await;
+    for _ in 0..MAX_STRIKES {
+        rig.get().await.unwrap();
+    }
+    // The failures have brought the second check forward.
+    mock.closed(2).await;
+    rig
+}
+
+#[test]
+fn an_origin_that_is_down_gets_only_trials_and_its_recovery_fails_nobody() {
+    scenario(async {
+        let status = Rc::new(Cell::new("503 A"));
+        let rig = during_an_outage(status.clone()).await;
+        let answers = join_all((0..50).map(|_| rig.get())).await;
+        let refused = answers.iter().filter(|answer| **answer == Err(OriginError::Down)).count();
+        let trials = rig.count("requests") - MAX_STRIKES;
+        assert!((1..=2).contains(&trials), "{trials} trials");
+        assert_eq!([refused as u64, rig.count("suppressed")], [50 - trials; 2]);
+        assert!(!OriginError::Down.is_overload());
+
+        status.set("200 OK");
+        assert_eq!(join_all((0..50).map(|_| rig.get())).await, vec![Ok("200 OK".into()); 50]);
+    });
+}
+
+#[test]
+fn requests_do_not_wait_for_a_trial_that_hangs() {
+    scenario(async {
+        let status = Rc::new(Cell::new("503 A"));
+        let rig = during_an_outage(status.clone()).await;
+        status.set("");
+        tokio::select! {
+            biased;
+            answer = rig.get() => panic!("the trial ended with {answer:?}"),
+            answer = rig.get() => assert_eq!(answer, Err(OriginError::Down)),
+        }
     });
 }
 
