@@ -245,6 +245,54 @@ fn a_route_that_signs_everything_can_write_and_list() {
 }
 
 #[test]
+fn a_wrong_region_is_named_in_the_answer_and_the_log() {
+    let origin = Origin::start();
+    origin.put("/b/o", Object::status(301).with("x-amz-bucket-region", "us-west-2"));
+    let setup = Setup::new(&origin).set("origins.main.s3", "{region: eu-west-1}");
+    let setup = setup.variable("AWS_ACCESS_KEY_ID", KEY).variable("AWS_SECRET_ACCESS_KEY", SECRET);
+    let proxy = setup.start();
+    let answer = proxy.get("/b/o").send();
+    assert_eq!(answer.status, 502);
+    assert!(answer.text().contains("the bucket is in us-west-2"), "{}", answer.text());
+    assert!(proxy.says("the bucket is in us-west-2").contains("s3.region is eu-west-1"));
+}
+
+#[test]
+fn an_upload_is_stored_whichever_way_an_sdk_protects_its_body() {
+    const DIGEST: &str = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+    const CHECKSUM: &str = "x-amz-checksum-crc32:NSRBwg==\r\n";
+    let bucket = Bucket::start();
+    let proxy = bucket.setup().route("sign_everything", "true").start();
+    let chunks = |mark: &str, trailer: &str| format!("3{mark}\r\nabc\r\n0{mark}\r\n{trailer}\r\n");
+    let signed = format!(";chunk-signature={DIGEST}");
+    let signed_trailer = format!("{CHECKSUM}x-amz-trailer-signature:{DIGEST}\r\n");
+    for (method, body) in [
+        (DIGEST, "abc".to_owned()),
+        ("STREAMING-UNSIGNED-PAYLOAD-TRAILER", chunks("", CHECKSUM)),
+        ("STREAMING-AWS4-HMAC-SHA256-PAYLOAD", chunks(&signed, "")),
+        ("STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER", chunks(&signed, &signed_trailer)),
+    ] {
+        let target = format!("/{method}");
+        let mut put = proxy.call("PUT", &target).header("x-amz-content-sha256", method);
+        put = put.header("x-amz-meta-author", "żółw");
+        if method.starts_with("STREAMING") {
+            put = put.header("Content-Encoding", "aws-chunked");
+            put = put.header("x-amz-decoded-content-length", "3");
+        }
+        if method.ends_with("TRAILER") {
+            put = put.header("x-amz-trailer", "x-amz-checksum-crc32");
+        }
+        if method != "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" {
+            let damaged = put.clone().body(body.replacen("abc", "abd", 1)).send();
+            assert!(damaged.status >= 400, "the bucket checks {method}");
+        }
+        let written = put.body(body).send();
+        assert_eq!(written.status, 200, "{method}: {}", written.text());
+        proxy.get(&target).send().assert_whole(b"abc");
+    }
+}
+
+#[test]
 fn an_https_origin_is_used_only_under_a_trusted_certificate_for_its_name() {
     let [own, stranger] =
         [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
