@@ -1,3 +1,5 @@
+mod schema;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;

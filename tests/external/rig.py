@@ -17,11 +17,14 @@ import socket
 import subprocess
 import sys
 import tempfile
+import textwrap
 import time
 import urllib.parse
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+DEPLOY = Path(__file__).resolve().parents[2] / "deploy"
 
 MIB = 1 << 20
 BLOCK = 256 << 10
@@ -94,6 +97,12 @@ def get(address: str, target: str) -> Iterator[http.client.HTTPResponse]:
         yield response
 
 
+def config_map(name: str) -> str:
+    """The text of a file that deploy/kubernetes.yaml holds."""
+    manifest = (DEPLOY / "kubernetes.yaml").read_text()
+    return textwrap.dedent(re.findall(rf"  {name}: \|\n(.*?\n)---", manifest, re.DOTALL)[0])
+
+
 class Nginx:
     """An origin that serves the files in `root`, fresh for an hour."""
 
@@ -150,6 +159,7 @@ class Tenure:
         settings: Mapping[str, object] | None = None,
     ) -> None:
         self.binary, self.memory = binary, memory
+        self.flags: list[str] = []
         self.config, self.log = folder / "tenure.yaml", folder / "tenure.log"
         config = {
             "listen": "127.0.0.1:0",
@@ -177,7 +187,7 @@ class Tenure:
 
     def start(self) -> None:
         with self.log.open("w") as log:
-            command = [str(self.binary), "serve", "--config", str(self.config)]
+            command = [str(self.binary), "serve", "--config", str(self.config), *self.flags]
             self.process = subprocess.Popen(command, env=ENVIRONMENT, stderr=log)
         wait_until("tenure starts", lambda: self._announced("admin") or self.process.poll() is not None)
         expect(self.process.poll() is None, f"tenure exited: {self.log.read_text()}")
