@@ -71,6 +71,38 @@ tests:
           - exp_labels: {severity: warning, job: bad}
             exp_annotations: {summary: The hit ratio is more than 20 points below its six-hour average.}
 
+  - name: a hit ratio that falls after an idle spell
+    interval: 1m
+    input_series:
+      - {series: 'tenure_requests_total{job="bad", result="hit"}', values: 0+0x9 0+600x120 72000+0x30}
+      - {series: 'tenure_requests_total{job="bad", result="miss"}', values: 0+0x9 0+120x151}
+    alert_rule_test:
+      - {alertname: TenureHitRatioFell, eval_time: 140m}
+      - alertname: TenureHitRatioFell
+        eval_time: 160m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bad}
+            exp_annotations: {summary: The hit ratio is more than 20 points below its six-hour average.}
+
+  - name: lasting trouble at an origin counts and a burst does not
+    interval: 1m
+    input_series:
+      - {series: 'tenure_origin_queue_rejections_total{origin="bad", reason="timeout"}', values: 0+5x15}
+      - {series: 'tenure_origin_queue_rejections_total{origin="good", reason="full"}', values: 0 90+0x14}
+      - {series: 'tenure_origin_resting_servers{origin="bad"}', values: 1+0x15}
+      - {series: 'tenure_origin_resting_servers{origin="good"}', values: 0+0x13 1 1}
+    alert_rule_test:
+      - alertname: TenureOriginOverloaded
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, origin: bad}
+            exp_annotations: {summary: Requests for bad get 503 because its queue is full or too slow.}
+      - alertname: TenureOriginServerResting
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, origin: bad}
+            exp_annotations: {summary: "A server of bad keeps failing, and is tried last."}
+
   - name: slow hits count and slow misses do not
     interval: 1m
     input_series:

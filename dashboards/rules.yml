@@ -56,14 +56,31 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.origin }} get no whole response."
 
+      # An average of the recorded ratio would be NaN for six hours after an idle spell.
       - alert: TenureHitRatioFell
         expr: |
-          avg_over_time(job:tenure_hits_per_request:ratio_rate5m[6h]) - job:tenure_hits_per_request:ratio_rate5m > 0.2
+          sum by (job) (rate(tenure_requests_total{result=~"hit|stale"}[6h]))
+            / sum by (job) (rate(tenure_requests_total[6h]))
+            - job:tenure_hits_per_request:ratio_rate5m > 0.2
             and job:tenure_requests:rate5m > 1
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: The hit ratio is more than 20 points below its six-hour average.
+
+      - alert: TenureOriginOverloaded
+        expr: sum by (job, origin) (rate(tenure_origin_queue_rejections_total[5m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Requests for {{ $labels.origin }} get 503 because its queue is full or too slow."
+
+      - alert: TenureOriginServerResting
+        expr: max by (job, origin) (tenure_origin_resting_servers) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A server of {{ $labels.origin }} keeps failing, and is tried last."
 
       - alert: TenureSlowHits
         expr: instance_result:tenure_first_byte_seconds:p99_rate5m{result="hit"} > 0.05

@@ -97,6 +97,22 @@ def rule_queries(prometheus: Prometheus) -> dict[str, str]:
     }
 
 
+def check_health_panel(folder: Path) -> None:
+    """Workers may drive one device with both engines, and a dead device has none."""
+    [query] = [query for name, query in dashboard_queries().items() if "Health" in name]
+    series = ['up{device="a"}', 'engine{device="a", engine="uring"}', 'engine{device="a", engine="threads"}']
+    inputs = [*((name, "1") for name in series), ('up{device="b"}', "0")]
+    expected = [*((name.removeprefix("engine"), 1) for name in series[1:]), ('tenure_device_up{device="b"}', 0)]
+    samples = [{"labels": labels, "value": value} for labels, value in expected]
+    test = {
+        "interval": "1m",
+        "input_series": [{"series": f"tenure_device_{name}", "values": value} for name, value in inputs],
+        "promql_expr_test": [{"expr": query, "eval_time": "0m", "exp_samples": samples}],
+    }
+    (folder / "health.yml").write_text(json.dumps({"tests": [test]}))
+    run("promtool", "test", "rules", folder / "health.yml")
+
+
 def load(proxy: Tenure, source: random.Random) -> None:
     """A round of requests, most of them for a few objects."""
     with contextlib.closing(http.client.HTTPConnection(proxy.address, timeout=PATIENCE)) as connection:
@@ -120,6 +136,7 @@ def main() -> None:
     binary = arguments(__doc__).parse_args().binary
     run("promtool", "test", "rules", DASHBOARDS / "rules.test.yml")
     with scratch() as folder, Nginx(folder) as origin:
+        check_health_panel(folder)
         write_random(origin.root / "object", OBJECT_SIZE)
         settings = {"access_log": {"path": "access.log"}}
         with Tenure(binary, folder, origin.url, disk=CACHE, memory=2 * MIB, settings=settings) as proxy:
