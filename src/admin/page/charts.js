@@ -40,7 +40,9 @@ function logarithmicAxis(ticks, name) {
 
 // Each line is {colour, label, points: [[x, y], ...]}. A y that is not a number leaves a gap.
 function drawChart(holder, xAxis, yAxis, lines, { dots = false } = {}) {
-  const [width, height, left, right, top, bottom] = [540, 176, 50, 526, 8, 154];
+  // Drawn at its real width, so that its text keeps its size on a phone.
+  const width = holder.clientWidth;
+  const [height, left, right, top, bottom] = [176, 50, width - 14, 8, 154];
   const within = (share) => Math.min(1, Math.max(0, share));
   const x = (value) => left + (right - left) * within(xAxis.place(value));
   const y = (value) => bottom - (bottom - top) * within(yAxis.place(value));
