@@ -4,39 +4,67 @@ import errno
 import json
 import re
 import shlex
+import shutil
+import signal
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import rig
-from rig import Nginx, Tenure, expect
+from rig import DEPLOY, Nginx, Tenure, expect
 
 HERE = Path(__file__).resolve().parent
-DEPLOY = HERE.parents[1] / "deploy"
 
 # systemd scores a unit from 0, locked down, to 100.
 MOST_EXPOSURE = 20
 
 
-def means_under(profile: object, binary: Path, folder: Path, origin: Nginx) -> tuple[str, bool]:
-    """Serves a miss, a hit from the disk, then hot hits. Returns the I/O engine, and whether pages were lent."""
+def shipped_settings() -> list[str]:
+    return [(DEPLOY / "compose" / "tenure.yaml").read_text(), rig.config_map("tenure.yaml")]
+
+
+def localised(settings: str, folder: Path, origin: str) -> str:
+    """Changes only the addresses, the cache's place and its size, so that every default is tried."""
+    settings = re.sub(r"size: \d+GiB", "size: 64MiB", settings).replace("/var/cache/tenure", str(folder))
+    settings = re.sub(r"0\.0\.0\.0:\d+", "127.0.0.1:0", settings).replace("${ADMIN_TOKEN}", "sesame")
+    return re.sub(r"url: \S+", f"url: {origin}", settings)
+
+
+def exercise(proxy: Tenure, body: bytes) -> None:
+    """A miss, a hit from the disk and hot hits, with purges, restarts and a reload."""
+    token = proxy.config.with_name("token")
+    token.write_text("sesame")
+    for expected in "fwd=uri-miss", "hit; detail=ssd":
+        with rig.get(proxy.address, "/o") as response:
+            expect(response.read() == body, "wrong bytes")
+            expect(expected in response.headers["Cache-Status"], f"no {expected}: {response.headers}")
+        rig.run(str(proxy.binary), "purge", "--tag", "none", "--admin", proxy.admin, "--token-file", token)
+        proxy.restart()
+    proxy.process.send_signal(signal.SIGHUP)
+    rig.wait_until("it reloads", lambda: "reloaded" in proxy.log.read_text() or proxy.process.poll())
+    rig.run(str(proxy.binary), "health", "--admin", proxy.admin)
+    for _ in range(40):
+        with rig.get(proxy.address, "/o") as response:
+            expect(response.read() == body, "wrong bytes when hot")
+
+
+def means_under(profile: object, settings: str, binary: Path, folder: Path, origin: Nginx) -> tuple[str, bool]:
+    """Returns the I/O engine, and whether bodies were sent without a copy."""
     folder.mkdir()
     (folder / "seccomp.json").write_text(json.dumps(profile))
     confined = folder / "confined"
     command = [sys.executable, HERE / "confine.py", folder / "seccomp.json", binary]
     confined.write_text(f'#!/bin/sh\nexec {shlex.join(map(str, command))} "$@"\n')
     confined.chmod(0o755)
-    with Tenure(confined, folder, origin.url.replace("127.0.0.1", "localhost")) as proxy:
-        for expected in "fwd=uri-miss", "hit; detail=ssd":
-            with rig.get(proxy.address, "/o") as response:
-                expect(response.read() == (origin.root / "o").read_bytes(), "wrong bytes")
-                expect(expected in response.headers["Cache-Status"], f"no {expected}: {response.headers}")
-            rig.run(str(binary), "purge", "--tag", "none", "--admin", proxy.admin)
-            proxy.restart()
-        for _ in range(40):
-            with rig.get(proxy.address, "/o") as response:
-                expect(response.read() == (origin.root / "o").read_bytes(), "wrong bytes when hot")
+    proxy = Tenure(confined, folder, origin.url)
+    proxy.config.write_text(localised(settings, folder, origin.url.replace("127.0.0.1", "localhost")))
+    with proxy:
+        indexes = re.findall(r"/dev/shm/tenure[^/]*", Path(f"/proc/{proxy.process.pid}/maps").read_text())
+        expect(indexes, "the index is not in shared memory")
+        try:
+            exercise(proxy, (origin.root / "o").read_bytes())
+        finally:
+            shutil.rmtree(indexes[0])
         with rig.get(proxy.admin, "/metrics") as response:
             metrics = response.read().decode()
     engine = re.findall(r'^tenure_device_engine{.*engine="(\w+)".*} 1$', metrics, re.M)[0]
@@ -45,15 +73,18 @@ def means_under(profile: object, binary: Path, folder: Path, origin: Nginx) -> t
 
 def check_seccomp(binary: Path, folder: Path) -> None:
     profile = json.loads((DEPLOY / "seccomp.json").read_text())
+    # A call that the profile lacks must not go unnoticed because tenure can do without it.
+    clone3 = {"action": "SCMP_ACT_ERRNO", "errnoRet": errno.ENOSYS, "names": ["clone3"]}
+    strict = {"defaultAction": "SCMP_ACT_KILL_PROCESS", "defaultErrnoRet": 0, "syscalls": [*profile["syscalls"], clone3]}
+    # As Podman's default, and as Docker's but for vmsplice.
     risky = ("io_uring", "vmsplice")
     rules = [{**rule, "names": [n for n in rule["names"] if not n.startswith(risky)]} for rule in profile["syscalls"]]
-    # As the runtimes' defaults: EPERM for what it denies, which glibc does not expect of clone3.
-    threads = {"action": "SCMP_ACT_ALLOW", "names": ["clone3"]}
-    default = {**profile, "defaultErrnoRet": errno.EPERM, "syscalls": [*rules, threads]}
+    default = {**profile, "defaultErrnoRet": errno.EPERM, "syscalls": [*rules, clone3]}
+    compose, kubernetes = shipped_settings()
     with Nginx(folder) as origin:
         rig.write_random(origin.root / "o", rig.MIB)
-        allowed = means_under(profile, binary, folder / "allowed", origin)
-        denied = means_under(default, binary, folder / "denied", origin)
+        allowed = means_under(strict, kubernetes, binary, folder / "allowed", origin)
+        denied = means_under(default, compose, binary, folder / "denied", origin)
     expect((allowed, denied) == (("uring", True), ("threads", False)), f"{allowed} if allowed, {denied} if denied")
 
 
@@ -71,8 +102,7 @@ def check_compose_and_kubernetes(binary: Path, folder: Path) -> None:
         expect((compose / mounted).is_file(), f"compose.yaml mounts {mounted}, which does not exist")
     rig.run("promtool", "check", "config", "--syntax-only", compose / "prometheus.yml")
 
-    embedded = re.findall(r"tenure.yaml: \|\n(.*?)\n---", (DEPLOY / "kubernetes.yaml").read_text(), re.S)[0]
-    for settings in (compose / "tenure.yaml").read_text(), textwrap.dedent(embedded):
+    for settings in shipped_settings():
         # The real sizes may be more than this machine has free.
         settings = re.sub(r"size: \d+GiB", "size: 64MiB", settings).replace("/var/cache/tenure", str(folder))
         (folder / "tenure.yaml").write_text(settings)

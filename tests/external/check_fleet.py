@@ -1,4 +1,4 @@
-"""Three nodes behind HAProxy, with the configuration in deploy/."""
+"""Three nodes behind HAProxy, as deploy/kubernetes.yaml sets it up. Both HAProxy and `purge` find them by name."""
 
 import contextlib
 import csv
@@ -11,32 +11,62 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from subprocess import PIPE, STDOUT
 
 import rig
+from names import Names
 from rig import Nginx, Tenure, expect
 
-CONFIGURATION = Path(__file__).parents[2] / "deploy" / "haproxy.cfg"
+SERVICE = "tenure.test.svc.cluster.local"
 OBJECTS = 600
 CLIENTS = 4
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.2", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+class Fleet:
+    """Nodes with the same ports on different loopback addresses, as pods have."""
+
+    def __init__(self, names: Names) -> None:
+        self.names, self.port, self.admin_port = names, free_port(), free_port()
+        self.pods: dict[int, str] = {}
+
+    def place(self, number: int, address: str | None) -> dict[str, object]:
+        """Gives a pod's name this address or none, and returns the settings to listen there."""
+        self.pods.pop(number, None)
+        self.pods.update({number: address} if address else {})
+        records = {f"tenure-{pod}.{SERVICE}": [at] for pod, at in self.pods.items()}
+        self.names.publish({**records, SERVICE: list(self.pods.values())})
+        return {"listen": f"{address}:{self.port}", "admin": {"listen": f"{address}:{self.admin_port}"}}
+
+    def purge(self, binary: Path, *words: str) -> subprocess.Popen[str]:
+        command = [str(binary), "purge", "--admin", f"{SERVICE}:{self.admin_port}", *words]
+        return subprocess.Popen(command, env=self.names.environment, stdout=PIPE, stderr=STDOUT, text=True)
+
+
 class Balancer:
-    def __init__(self, folder: Path, nodes: list[Tenure]) -> None:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.address = f"127.0.0.1:{probe.getsockname()[1]}"
-        self.control = folder / "haproxy.sock"
-        text = CONFIGURATION.read_text().replace("bind :80", f"bind {self.address}")
-        for number, node in enumerate(nodes, 1):
-            ours = f"{node.address} id {number} port {node.admin.split(':')[1]}"
-            text = text.replace(f"192.0.2.{number}:8080 id {number} port 9180", ours)
-        addresses = re.findall(r"^ +(?:bind|server \S+) (\S+)", text, re.MULTILINE)
-        expect(all(address.startswith("127.0.0.1:") for address in addresses), f"not on loopback: {addresses}")
-        self.file = folder / "haproxy.cfg"
-        self.file.write_text(f"global\n    maxconn 100\n    stats socket {self.control}\n{text}")
+    def __init__(self, folder: Path, fleet: Fleet) -> None:
+        self.address = f"127.0.0.2:{free_port()}"
+        self.control, self.file = folder / "haproxy.sock", folder / "haproxy.cfg"
+        text = rig.config_map("haproxy.cfg")
+        for shipped, ours in [
+            ("maxconn 20000", f"maxconn 100\n    stats socket {self.control}"),
+            ("parse-resolv-conf", f"nameserver test {fleet.names.address}"),
+            ("bind :8080", f"bind {self.address}"),
+            (':8080"', f':{fleet.port}"'),
+            ("port 9180", f"port {fleet.admin_port}"),
+        ]:
+            expect(shipped in text, f"no {shipped} in the shipped settings")
+            text = text.replace(shipped, ours)
+        self.file.write_text(text)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        process = subprocess.Popen([rig.program("haproxy"), "-q", "-db", "-f", self.file], env=rig.ENVIRONMENT)
+        environment = {**rig.ENVIRONMENT, "NAMESPACE": "test"}
+        process = subprocess.Popen([rig.program("haproxy"), "-q", "-db", "-f", self.file], env=environment)
         try:
             rig.wait_until("HAProxy starts", lambda: self.control.exists() or process.poll() is not None)
             expect(process.poll() is None, "HAProxy exited")
@@ -50,7 +80,7 @@ class Balancer:
             control.connect(str(self.control))
             control.sendall(b"show stat\n")
             rows = list(csv.DictReader(control.makefile()))
-        return sum(row["svname"].startswith("cache-") and row["status"] == "UP" for row in rows)
+        return sum(row["svname"].startswith("cache-") and row["status"] == "UP" and row["check_status"] == "L7OK" for row in rows)
 
     def hits(self, body: bytes, family: str, count: int = OBJECTS) -> float:
         """Asks for each object of a family in turn, and returns the share that hit."""
@@ -65,10 +95,49 @@ class Balancer:
         return hits / count
 
 
-def keep_addresses(node: Tenure) -> None:
-    """Makes the next start use the ports that this one was given."""
-    settings = json.loads(node.config.read_text())
-    node.config.write_text(json.dumps({**settings, "listen": node.address, "admin": {"listen": node.admin}}))
+def both_haproxy_files_agree() -> None:
+    def settings(text: str) -> list[str]:
+        lines = (line.strip().replace("libc,", "") for line in text.splitlines())
+        return [line for line in lines if line and not line.startswith(("#", "global", "maxconn", "bind", "server"))]
+
+    alone, embedded = settings((rig.DEPLOY / "haproxy.cfg").read_text()), settings(rig.config_map("haproxy.cfg"))
+    expect(alone == embedded, f"the two differ in {set(alone) ^ set(embedded)}")
+
+
+def miss_a_purge(fleet: Fleet, balancer: Balancer, node: Tenure, origin: Nginx) -> None:
+    """The node is down during a purge, leaves DNS, and comes back warm with another address."""
+    node.process.terminate()
+    node.process.wait()
+    rig.write_random(origin.root / "new", 3000)
+    body = (origin.root / "new").replace(origin.root / "o").read_bytes()
+    urls = [f"http://a/o?a{number}" for number in range(60)]
+    with fleet.purge(node.binary, urls[0]) as once:
+        said = once.communicate()[0]
+    expect(once.returncode == 1 and "missed 1 of 3 nodes" in said, said)
+
+    purge = fleet.purge(node.binary, *urls, "--retry-for", f"{rig.PATIENCE}s")
+    try:
+        assert purge.stdout
+        lines = "".join(purge.stdout.readline() for _ in range(3))
+        expect(lines.count("purged 60 URLs") == 2 and "still trying" in lines, lines)
+        fleet.place(0, None)
+        balancer.hits(body, "a", len(urls))
+        settings = json.loads(node.config.read_text())
+        node.config.write_text(json.dumps({**settings, **fleet.place(0, "127.0.0.5")}))
+        node.flags = ["--wait-for-purges", "3s"]
+        node.start()
+
+        def serves_again() -> bool:
+            # This raises on the old bytes, whichever node sends them.
+            balancer.hits(body, "a", len(urls))
+            return node.metric("tenure_requests_total") >= len(urls)
+
+        rig.wait_until("the node has its share of the traffic again", serves_again)
+        expect(purge.wait(rig.PATIENCE) == 0, purge.stdout.read())
+        expect(node.metric("tenure_entries") > len(urls), "the node came back cold")
+    finally:
+        purge.kill()
+        purge.communicate()
 
 
 def kill_under_load(balancer: Balancer, node: Tenure, body: bytes) -> None:
@@ -95,16 +164,18 @@ def kill_under_load(balancer: Balancer, node: Tenure, body: bytes) -> None:
 
 def main() -> None:
     binary = rig.arguments(__doc__).parse_args().binary
+    both_haproxy_files_agree()
     with rig.scratch() as folder, Nginx(folder) as origin, contextlib.ExitStack() as stack:
         rig.write_random(origin.root / "o", 4000)
         body = (origin.root / "o").read_bytes()
-        nodes = []
-        for name in "abc":
-            (folder / name).mkdir()
-            nodes.append(stack.enter_context(Tenure(binary, folder / name, origin.url, disk=64 * rig.MIB)))
-        balancer, victim = Balancer(folder, nodes), nodes[0]
-        keep_addresses(victim)
+        fleet, nodes = Fleet(stack.enter_context(Names(folder))), []
+        for number in range(3):
+            (home := folder / str(number)).mkdir()
+            settings = fleet.place(number, f"127.0.0.{number + 2}")
+            nodes.append(stack.enter_context(Tenure(binary, home, origin.url, disk=64 * rig.MIB, settings=settings)))
+        balancer, victim = Balancer(folder, fleet), nodes[0]
         stack.enter_context(balancer.running())
+        rig.wait_until("HAProxy finds the nodes", lambda: balancer.nodes_up() == 3)
 
         passes = [balancer.hits(body, "a") for _ in range(2)]
         expect(passes == [0, 1], f"hit ratios of two passes: {passes}")
@@ -129,8 +200,11 @@ def main() -> None:
             together = list(pool.map(lambda family: balancer.hits(body, family, OBJECTS // CLIENTS), families))
         print(f"with {CLIENTS} clients at once, {1 - sum(together) / CLIENTS:.0%} of requests spill to another node")
 
-        rig.run(str(binary), "purge", "--all", "--admin", ",".join(node.admin for node in nodes))
-        expect(balancer.hits(body, "a", 60) == 0, "the purge missed a node")
+        miss_a_purge(fleet, balancer, victim, origin)
+        with fleet.purge(binary, "--all") as purge:
+            said = purge.communicate()[0]
+        expect(purge.returncode == 0 and said.count(": purged") == 3, said)
+        expect(balancer.hits((origin.root / "o").read_bytes(), "a", 60) == 0, "the purge missed a node")
         print(f"objects on each node {entries}; {remaining:.0%} hit after a kill, and all after its return")
 
 

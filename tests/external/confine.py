@@ -9,8 +9,7 @@ import os
 import sys
 from pathlib import Path
 
-ALLOW = 0x7FFF0000
-ERRNO = 0x00050000
+ACTIONS = {"SCMP_ACT_ALLOW": 0x7FFF0000, "SCMP_ACT_ERRNO": 0x00050000, "SCMP_ACT_KILL_PROCESS": 0x80000000}
 MASKED_EQUAL = 7
 
 
@@ -22,16 +21,17 @@ def main() -> None:
     profile = json.loads(Path(sys.argv[1]).read_text())
     seccomp = ctypes.CDLL("libseccomp.so.2")
     seccomp.seccomp_init.restype = ctypes.c_void_p
-    assert profile["defaultAction"] == "SCMP_ACT_ERRNO"
-    context = ctypes.c_void_p(seccomp.seccomp_init(ERRNO | profile["defaultErrnoRet"]))
+    default = ctypes.c_uint32(ACTIONS[profile["defaultAction"]] | profile["defaultErrnoRet"])
+    context = ctypes.c_void_p(seccomp.seccomp_init(default))
     for rule in profile["syscalls"]:
         conditions = rule.get("args", [])
-        assert rule["action"] == "SCMP_ACT_ALLOW" and all(c["op"] == "SCMP_CMP_MASKED_EQ" for c in conditions)
+        action = ACTIONS[rule["action"]] | rule.get("errnoRet", 0)
+        assert all(c["op"] == "SCMP_CMP_MASKED_EQ" for c in conditions)
         comparisons = [Comparison(c["index"], MASKED_EQUAL, c["value"], c["valueTwo"]) for c in conditions]
         array = (Comparison * len(comparisons))(*comparisons)
         for name in rule["names"]:
             number = seccomp.seccomp_syscall_resolve_name(name.encode())
-            assert seccomp.seccomp_rule_add_array(context, ALLOW, number, len(array), array) == 0, name
+            assert seccomp.seccomp_rule_add_array(context, action, number, len(array), array) == 0, name
     assert seccomp.seccomp_load(context) == 0
     os.execv(sys.argv[2], sys.argv[2:])
 
