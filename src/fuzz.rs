@@ -3,9 +3,10 @@
 pub use crate::cache::fuzz::heads;
 pub use crate::config::fuzz::settings;
 pub use crate::disk::fuzz::{checkpoints, journals, records, superblocks};
-pub use crate::route::fuzz::routes;
+pub use crate::origin::fuzz::{aws_chunks, locations};
+pub use crate::route::fuzz::{bulk_deletes, routes, signatures};
 pub use crate::rules::fuzz::{caching, dates, ranges};
-pub use crate::server::fuzz::framings;
+pub use crate::server::fuzz::{framings, proxy_headers};
 pub use crate::sim::fuzz::{access_logs, traces};
 pub use crate::store::entries;
 
@@ -54,6 +55,8 @@ mod tests {
 
     each_holds_on_seeded_input! {
         access_logs: "urls",
+        aws_chunks: "chunks",
+        bulk_deletes: "xml",
         caching: "headers",
         checkpoints: "numbers",
         dates: "dates",
@@ -61,10 +64,13 @@ mod tests {
         framings: "requests",
         heads: "numbers",
         journals: "numbers",
+        locations: "urls",
+        proxy_headers: "requests",
         ranges: "ranges",
         records: "numbers",
         routes: "urls",
         settings: "settings",
+        signatures: "signatures",
         superblocks: "numbers",
         traces: "traces",
     }

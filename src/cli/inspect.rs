@@ -114,6 +114,7 @@ mod tests {
             age: 3700,
             fresh_for: -100,
             vary: Vec::new(),
+            selected_by: Vec::new(),
             headers: Vec::new(),
             blocks: 4,
             blocks_in_ram: 1,

@@ -98,7 +98,7 @@ fn route_settings_arrive_with_values_spelled_as_written() {
     .unwrap();
     let route = &config.routes[0];
     assert_eq!(route.name, "img.example.com/a/");
-    assert_eq!(route.ttl.forced, Some(Duration::from_secs(3600)));
+    assert_eq!(route.ttl.overriding, Some(Duration::from_secs(3600)));
     assert_eq!(route.query.filter, QueryFilter::Keep(Vec::new()));
     assert_eq!(route.request_headers.set[0].1, "1.10");
     assert_eq!(route.request_headers.set[1].1, "k hunter2 ${x}");

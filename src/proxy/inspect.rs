@@ -3,8 +3,8 @@
 use http::header::SET_COOKIE;
 use serde::{Deserialize, Serialize};
 
-use super::visit::now;
-use super::worker::Local;
+use super::clock::now;
+use super::state::WorkerState;
 use crate::cache::{BlockNumber, ObjectAddress, Source, StoredObject};
 use crate::route::request_for;
 use crate::rules::Vary;
@@ -31,6 +31,9 @@ pub struct Variant {
     pub age: u64,
     pub fresh_for: i64,
     pub vary: Vec<String>,
+    /// The request headers that choose this variant, with their values as they are compared.
+    #[serde(default)]
+    pub selected_by: Vec<(String, String)>,
     pub headers: Vec<(String, String)>,
     pub blocks: u64,
     pub blocks_in_ram: u64,
@@ -39,22 +42,22 @@ pub struct Variant {
     pub stored_bytes: Vec<(u64, u64)>,
 }
 
-pub async fn inspect(local: &Local, url: &str) -> Result<Inspection, String> {
-    let (routing, mut key) = (local.routing(), Vec::new());
+pub async fn inspect(worker: &WorkerState, url: &str) -> Result<Inspection, String> {
+    let (current, mut key) = (worker.current(), Vec::new());
     let routed =
-        request_for(url).and_then(|request| routing.settings.router.route(&request, &mut key));
-    let route = &routing.settings.config.routes[routed.map_err(|refusal| refusal.reason)?.route];
+        request_for(url).and_then(|request| current.settings.router.route(&request, &mut key));
+    let route = &current.settings.config.routes[routed.map_err(|refusal| refusal.reason)?.route];
     let address =
-        ObjectAddress { partition: route.partition, id: local.cache.hasher().object(&key) };
+        ObjectAddress { partition: route.partition, id: worker.cache.hasher().object(&key) };
 
-    let stored = local.cache.variants(address).await;
-    let reason = stored.is_empty().then(|| match local.shared.fills.why_not_stored(address.id) {
+    let stored = worker.cache.variants(address).await;
+    let reason = stored.is_empty().then(|| match worker.shared.fills.why_not_stored(address.id) {
         Some(reason) => format!("the last response could not be stored: {reason}"),
         None if route.read_only => "its route only reads the cache".into(),
         None => "it has not been requested, or has since been evicted or purged".into(),
     });
     let describe =
-        |(object, source): &(_, _)| describe(local, address, std::rc::Rc::as_ref(object), *source);
+        |(object, source): &(_, _)| describe(worker, address, std::rc::Rc::as_ref(object), *source);
     Ok(Inspection {
         url: url.to_owned(),
         route: route.name.clone(),
@@ -66,7 +69,7 @@ pub async fn inspect(local: &Local, url: &str) -> Result<Inspection, String> {
 }
 
 fn describe(
-    local: &Local,
+    worker: &WorkerState,
     address: ObjectAddress,
     object: &StoredObject,
     head_source: Source,
@@ -83,6 +86,7 @@ fn describe(
         age: head.freshness.age(now),
         fresh_for: object.freshness(now).remaining(now),
         vary: Vary::of(&head.headers).names().iter().map(ToString::to_string).collect(),
+        selected_by: Vary::describe(&head.selector),
         headers: headers.collect(),
         blocks: length.div_ceil(crate::cache::BLOCK_SIZE),
         blocks_in_ram: 0,
@@ -93,7 +97,7 @@ fn describe(
         let source = if head.is_inline() {
             Some(head_source)
         } else {
-            local.cache.locate(address.partition, head, block)
+            worker.cache.locate(address.partition, head, block)
         };
         match source {
             None => continue,

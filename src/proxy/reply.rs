@@ -1,28 +1,38 @@
 //! A response before it is handed to hyper.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
-use super::body::Content;
-use super::fault::Fault;
+use super::content::Content;
+use super::error::{Blame, RequestError};
 use super::outcome::Outcome;
+use crate::cache::Head;
 
 pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub content: Content,
     pub outcome: Outcome,
+    /// The version whose bytes the body is, and their offset in it, if a frame may have to be read
+    /// again.
+    pub reread_from: Option<(Arc<Head>, u64)>,
 }
 
 impl Reply {
-    pub fn empty(status: StatusCode, headers: HeaderMap, outcome: Outcome) -> Self {
-        Self { status, headers, content: Content::Whole(Bytes::new(), None), outcome }
+    pub fn new(status: StatusCode, headers: HeaderMap, content: Content, outcome: Outcome) -> Self {
+        Self { status, headers, content, outcome, reread_from: None }
     }
 
-    /// Signs the response as ours.
+    pub fn empty(status: StatusCode, headers: HeaderMap, outcome: Outcome) -> Self {
+        Self::new(status, headers, Content::Whole(Bytes::new(), None), outcome)
+    }
+
+    /// Adds our entries to Via and Cache-Status.
     pub fn into_response<B>(self, body: impl FnOnce(Content) -> B) -> Response<B> {
-        let Self { status, mut headers, content, outcome } = self;
+        let Self { status, mut headers, content, outcome, .. } = self;
         headers.append(VIA, const { HeaderValue::from_static("1.1 tenure") });
         headers.append(const { HeaderName::from_static("cache-status") }, outcome.cache_status());
         let mut response = Response::new(body(content));
@@ -32,20 +42,16 @@ impl Reply {
     }
 }
 
-impl From<Fault> for Reply {
-    fn from(Fault { status, message }: Fault) -> Self {
+impl From<RequestError> for Reply {
+    fn from(RequestError { status, blame, message }: RequestError) -> Self {
         let mut headers = HeaderMap::new();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        if status == StatusCode::SERVICE_UNAVAILABLE {
+        if matches!(status, StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS) {
             headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
         }
         let text = format!("tenure: {message}\n");
-        Self {
-            status,
-            headers,
-            content: Content::Whole(text.into(), None),
-            outcome: Outcome::Error,
-        }
+        let outcome = if blame == Blame::Queue { Outcome::Overloaded } else { Outcome::Error };
+        Self::new(status, headers, Content::Whole(text.into(), None), outcome)
     }
 }

@@ -1,83 +1,42 @@
 //! The proxy as one worker thread sees it, and the tower service for each of its connections.
 
-use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
+use std::future::ready;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
 use futures_util::future::LocalBoxFuture;
-use http::header::RANGE;
 use http::request::Parts;
-use http::{Method, Request, Response};
-use hyper::body::Incoming;
+use http::{HeaderMap, Method, Request, Response};
+use hyper::body::{Body, Incoming};
 
 use super::body::ProxyBody;
-use super::fault::Fault;
+use super::driver::read;
+use super::error::RequestError;
 use super::inspect::{Inspection, inspect};
-use super::meters::Account;
-use super::purge::{PurgeError, PurgeRequest, purge};
-use super::read_ahead::WORKER_ALLOWANCE;
+use super::purge::purge;
+use super::purge_request::{PurgeError, PurgeRequest};
+use super::recorder::Recorder;
 use super::reply::Reply;
-use super::serve::serve;
-use super::visit::Visit;
-use super::{Peer, Settings, Shared};
-use crate::cache::{Access, CacheWorker, ObjectAddress};
-use crate::origin::Client;
-use crate::route::RouteMatch;
-use crate::rules::{RangeError, Ranges, RequestDirectives};
-
-/// Room for most keys, so that writing one allocates once.
-const USUAL_KEY: usize = 192;
+use super::request::{RequestContext, RoutedRequest};
+use super::settings::Settings;
+use super::state::{ProxyState, WorkerState};
+use super::warm::{WarmOutcome, warm};
+use super::write::write;
+use crate::route::Peer;
 
 #[derive(Clone)]
-pub struct Worker(Rc<Local>);
-
-/// What a worker has to itself.
-pub struct Local {
-    pub shared: Arc<Shared>,
-    pub cache: CacheWorker,
-    /// How many more blocks its clients may read ahead.
-    pub read_ahead: Cell<usize>,
-    routing: RefCell<Rc<Routing>>,
-}
-
-/// One generation of the settings, with this worker's connections to its origins.
-pub struct Routing {
-    pub settings: Arc<Settings>,
-    pub client: Client,
-}
-
-impl Routing {
-    fn current(shared: &Shared) -> Rc<Self> {
-        let settings = shared.settings.lock().clone();
-        Rc::new(Self { client: settings.origins.client(), settings })
-    }
-}
-
-impl Local {
-    pub fn routing(&self) -> Rc<Routing> {
-        let mut routing = self.routing.borrow_mut();
-        if routing.settings.generation != self.shared.generation() {
-            *routing = Routing::current(&self.shared);
-        }
-        routing.clone()
-    }
-}
+pub struct Worker(Rc<WorkerState>);
 
 impl Worker {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
-        Self(Rc::new(Local {
-            cache: CacheWorker::new(shared.cache.clone()),
-            read_ahead: Cell::new(WORKER_ALLOWANCE),
-            routing: RefCell::new(Routing::current(&shared)),
-            shared,
-        }))
+    pub(super) fn new(shared: Arc<ProxyState>) -> Self {
+        Self(Rc::new(WorkerState::new(shared)))
     }
 
-    pub fn connection(&self, peer: Peer) -> Connection {
-        Connection { local: self.0.clone(), peer }
+    pub fn connection(&self, peer: Peer) -> ConnectionService {
+        ConnectionService { worker: self.0.clone(), peer }
     }
 
     /// Returns once the purge is durable.
@@ -89,6 +48,11 @@ impl Worker {
         inspect(&self.0, url).await
     }
 
+    /// Fetches a URL with these request headers, and has the cache admit it.
+    pub async fn warm(&self, url: &str, headers: HeaderMap) -> WarmOutcome {
+        warm(&self.0, url, headers).await
+    }
+
     /// Finishes this worker's writes. To be awaited before its runtime ends.
     pub async fn drain(&self) {
         self.0.cache.drain().await;
@@ -96,12 +60,12 @@ impl Worker {
 }
 
 #[derive(Clone)]
-pub struct Connection {
-    local: Rc<Local>,
+pub struct ConnectionService {
+    worker: Rc<WorkerState>,
     peer: Peer,
 }
 
-impl tower::Service<Request<Incoming>> for Connection {
+impl tower::Service<Request<Incoming>> for ConnectionService {
     type Response = Response<ProxyBody>;
     type Error = Infallible;
     type Future = LocalBoxFuture<'static, Result<Self::Response, Infallible>>;
@@ -111,73 +75,42 @@ impl tower::Service<Request<Incoming>> for Connection {
     }
 
     fn call(&mut self, request: Request<Incoming>) -> Self::Future {
-        let (started, routing) = (Instant::now(), self.local.routing());
-        let (request, body) = request.into_parts();
-        let mut key = Vec::with_capacity(USUAL_KEY);
-        let (routed, ranges) = match admit(&routing.settings, &request, &mut key) {
-            Ok(admitted) => admitted,
-            Err(fault) => {
-                return Box::pin(std::future::ready(Ok(
-                    self.refuse(&routing, &request, fault, started)
-                )));
+        let (started, context) = (Instant::now(), self.worker.current());
+        let (head, body) = request.into_parts();
+        let routed = match RoutedRequest::of(&context.settings, &head) {
+            Ok(routed) => routed,
+            Err(error) => {
+                return Box::pin(ready(Ok(self.refuse(&context.settings, &head, error, started))));
             }
         };
-
-        let route = &routing.settings.config.routes[routed.route];
-        let visit = Rc::new(Visit {
-            address: ObjectAddress {
-                partition: route.partition,
-                id: self.local.cache.hasher().object(&key),
-            },
-            wishes: RequestDirectives::parse(&request.headers, route.client_refresh),
-            access: if route.read_only { Access::ReadOnly } else { Access::Counted },
-            local: self.local.clone(),
-            peer: self.peer,
-            routing,
-            started,
-            request,
-            routed,
-            key,
-            ranges,
-        });
+        let worker = self.worker.clone();
+        let request =
+            Rc::new(RequestContext::new(worker, context, self.peer, started, head, routed));
         Box::pin(async move {
-            let mut reply = serve(&visit, body).await;
-            visit.router().finish(visit.routed.route, &mut reply.headers);
-            let (status, outcome) = (reply.status, reply.outcome);
-            Ok(reply.into_response(|content| ProxyBody::new(content, visit, status, outcome)))
+            let is_read = matches!(request.head.method, Method::GET | Method::HEAD);
+            let mut reply = if is_read && body.is_end_stream() {
+                read(&request).await
+            } else {
+                Box::pin(write(&request, body)).await
+            };
+            request.router().finish(request.routed.route, &mut reply.headers);
+            Ok(ProxyBody::response(reply, request))
         })
     }
 }
 
-impl Connection {
+impl ConnectionService {
     fn refuse(
         &self,
-        routing: &Routing,
+        settings: &Settings,
         request: &Parts,
-        fault: Fault,
+        error: RequestError,
         started: Instant,
     ) -> Response<ProxyBody> {
-        let (shared, settings) = (&*self.local.shared, &*routing.settings);
-        let account = Account { shared, settings, route: None, request, peer: &self.peer };
-        let reply = Reply::from(fault);
-        let (status, outcome) = (reply.status, reply.outcome);
-        reply.into_response(|content| {
-            account.open(status, outcome, &content, started.elapsed());
-            ProxyBody::untallied(content)
-        })
-    }
-}
-
-/// Finds the request's route and key, and its ranges. RFC 9110 has a malformed Range ignored.
-fn admit(
-    settings: &Settings,
-    request: &Parts,
-    key: &mut Vec<u8>,
-) -> Result<(RouteMatch, Option<Ranges>), Fault> {
-    let routed = settings.router.route(request, key)?;
-    let range = request.headers.get(RANGE).filter(|_| request.method == Method::GET);
-    match range.map(|range| Ranges::parse(range, settings.config.limits.ranges)) {
-        Some(Err(RangeError::TooMany)) => Err(Fault::TOO_MANY_RANGES),
-        ranges => Ok((routed, ranges.and_then(Result::ok))),
+        let shared = &self.worker.shared;
+        let recorder = Recorder { shared, settings, route: None, request, peer: &self.peer };
+        let reply = Reply::from(error);
+        recorder.head(reply.status, reply.outcome, &reply.content, started.elapsed());
+        reply.into_response(ProxyBody::recorded)
     }
 }

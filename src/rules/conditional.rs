@@ -2,7 +2,7 @@
 
 use http::header::{
     CACHE_CONTROL, CONTENT_LOCATION, DATE, ETAG, EXPIRES, IF_MATCH, IF_MODIFIED_SINCE,
-    IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LAST_MODIFIED, VARY,
+    IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LAST_MODIFIED, RANGE, VARY,
 };
 use http::{HeaderMap, HeaderName, StatusCode};
 
@@ -21,6 +21,15 @@ const IN_NOT_MODIFIED: [HeaderName; 8] = [
     LAST_MODIFIED,
     VARY,
 ];
+
+/// The fields by which a client asks for a part of a response, or for one only on conditions.
+pub static CONDITIONS: [HeaderName; 6] =
+    [RANGE, IF_RANGE, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE];
+
+/// Whether the request has any of [`CONDITIONS`].
+pub fn is_conditional(request: &HeaderMap) -> bool {
+    request.keys().any(|name| CONDITIONS.contains(name))
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Precondition {
@@ -50,6 +59,11 @@ fn is_another_version(request: &HeaderMap, stored: &HeaderMap) -> bool {
     }
     date_in(request, IF_UNMODIFIED_SINCE)
         .is_some_and(|limit| date_in(stored, LAST_MODIFIED).is_some_and(|change| change > limit))
+}
+
+/// Whether If-Match names only other versions, one of which may be newer than the stored one.
+pub fn names_another_version(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    request.contains_key(IF_MATCH) && !lists(request, IF_MATCH, stored, weakly_equal)
 }
 
 fn is_known_to_client(request: &HeaderMap, stored: &HeaderMap) -> bool {

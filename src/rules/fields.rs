@@ -1,12 +1,13 @@
-//! Fields that are addressed to the proxy itself.
+//! Fields that are addressed to the proxy itself, or that hold for one message only.
 
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRAILER,
-    TRANSFER_ENCODING, UPGRADE,
+    CONNECTION, CONTENT_LENGTH, DATE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, RETRY_AFTER, TE,
+    TRAILER, TRANSFER_ENCODING, UPGRADE,
 };
 use http::{HeaderMap, HeaderName};
 
-use super::syntax::{Quoting, members};
+use super::date::{Timestamp, date_in};
+use super::syntax::{Quoting, members, seconds};
 
 /// RFC 9110 §7.6.1 and RFC 9111 §3.1. Trailer is here because trailers are not passed on.
 const HOP_BY_HOP: [HeaderName; 10] = [
@@ -35,6 +36,33 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     for name in named.iter().chain(&HOP_BY_HOP) {
         headers.remove(name);
     }
+}
+
+/// Removes the checksums of one message's content, which are wrong for any other part of the object.
+/// Those of the whole representation, like Repr-Digest, stay true and are kept.
+pub fn strip_content_checksums(headers: &mut HeaderMap) {
+    let is_checksum = |name: &&HeaderName| {
+        let name = name.as_str();
+        name.starts_with("x-amz-checksum-")
+            || matches!(name, "content-digest" | "content-md5" | "x-ms-content-crc64")
+    };
+    for name in headers.keys().filter(is_checksum).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}
+
+/// Until when a response asks not to be asked again (RFC 9110 §10.2.3). A date is measured on the
+/// origin's clock.
+pub fn retry_after(response: &HeaderMap, now: Timestamp) -> Option<Timestamp> {
+    let delay = seconds(response.get(RETRY_AFTER)?.as_bytes()).map(u64::from).or_else(|| {
+        Some(date_in(response, RETRY_AFTER)?.seconds_since(date_in(response, DATE).unwrap_or(now)))
+    })?;
+    Some(now.plus_seconds(delay))
+}
+
+/// Whether a request's field of this name, in lower case, may say who the client is.
+pub fn carries_credentials(name: &str) -> bool {
+    ["auth", "cookie", "key", "session", "token"].iter().any(|word| name.contains(word))
 }
 
 /// The tags by which a response can be purged.
@@ -68,5 +96,24 @@ mod tests {
     fn tags_come_from_both_fields() {
         let response = headers("Surrogate-Key: a  b,c\nCache-Tag: d, e f,");
         assert_eq!(tags(&response).collect::<Vec<_>>(), [&b"a"[..], b"b,c", b"d", b"e f"]);
+    }
+
+    #[test]
+    fn only_the_checksums_of_a_message_are_stripped() {
+        let kept = "Repr-Digest: sha-256=:a:\nETag: \"a\"";
+        let mut response = headers(&format!(
+            "{kept}\nContent-MD5: a\nContent-Digest: sha-256=:a:\nX-Amz-Checksum-Crc32: a"
+        ));
+        strip_content_checksums(&mut response);
+        assert_eq!(response, headers(kept));
+    }
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_on_the_origins_clock() {
+        let until = |response| retry_after(&headers(response), Timestamp(1000));
+        let dated =
+            "Date: Mon, 01 Jun 2026 12:00:00 GMT\nRetry-After: Mon, 01 Jun 2026 12:00:30 GMT";
+        assert_eq!([until("Retry-After: 30"), until(dated)], [Some(Timestamp(31_000)); 2]);
+        assert_eq!([until(""), until("Retry-After: soon"), until("Retry-After: -1")], [None; 3]);
     }
 }

@@ -1,7 +1,9 @@
 //! When a stored response may be used (RFC 9111 §4.2, RFC 5861).
 //!
-//! The headers are read once, when the response arrives, and boiled down to a few deadlines that
+//! The headers are read once, when the response arrives, and reduced to a few deadlines that
 //! are stored with it. A hit then costs some comparisons and no parsing.
+
+use std::time::Duration;
 
 use http::StatusCode;
 use zerocopy::little_endian::{U32, U64};
@@ -9,6 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::directives::ResponseDirectives;
 use super::{RequestDirectives, Timestamp};
+use crate::config::Stale;
 
 /// Seconds that outlast any response: 136 years.
 const UNLIMITED: u32 = u32::MAX;
@@ -28,7 +31,7 @@ pub struct Freshness {
     while_revalidating: U32,
     on_error: U32,
     when_unreachable: U32,
-    at_clients_wish: U32,
+    if_client_accepts: U32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +42,11 @@ pub enum Usability {
     StaleWhileRevalidating,
     /// Ask the origin first.
     Stale,
+}
+
+/// The statuses by which an origin says that it cannot answer just now.
+pub fn is_origin_error(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 429 | 500 | 502 | 503 | 504)
 }
 
 impl Freshness {
@@ -52,23 +60,66 @@ impl Freshness {
             while_revalidating: U32::ZERO,
             on_error: U32::ZERO,
             when_unreachable: U32::ZERO,
-            at_clients_wish: U32::ZERO,
+            if_client_accepts: U32::ZERO,
         }
     }
 
-    /// Allows the stale uses that the directives allow.
+    /// Allows the stale uses that the directives allow, or else those that the route does.
     ///
     /// `s-maxage` forbids those that the origin did not ask for. Beside a `stale-*` directive it
     /// is the usual way to address a shared cache, so those that it did ask for stand.
-    pub(super) fn relaxed(self, directives: &ResponseDirectives) -> Self {
-        let unasked = if directives.s_maxage.is_some() { 0 } else { UNLIMITED };
+    pub(super) fn relaxed(self, directives: &ResponseDirectives, route: &Stale) -> Self {
+        let allows_unasked = directives.s_maxage.is_none();
+        let unasked = if allows_unasked { UNLIMITED } else { 0 };
+        let window = |stated: Option<u32>, default: Option<Duration>| {
+            let seconds = |window: Duration| window.as_secs_f64().ceil() as u32;
+            stated.or(default.filter(|_| allows_unasked).map(seconds))
+        };
+        let while_revalidating = window(directives.stale_while_revalidate, route.while_revalidate);
+        let on_error = window(directives.stale_if_error, route.if_error);
         Self {
-            while_revalidating: directives.stale_while_revalidate.unwrap_or(0).into(),
-            on_error: directives.stale_if_error.unwrap_or(0).into(),
-            when_unreachable: directives.stale_if_error.unwrap_or(unasked).into(),
-            at_clients_wish: unasked.into(),
+            while_revalidating: while_revalidating.unwrap_or(0).into(),
+            on_error: on_error.unwrap_or(0).into(),
+            when_unreachable: on_error.unwrap_or(unasked).into(),
+            if_client_accepts: unasked.into(),
             ..self
         }
+    }
+
+    /// For a response that is passed to those who wait for it, and is never stored.
+    pub fn none(now: Timestamp) -> Self {
+        Self::strict(now, now, None)
+    }
+
+    /// The same response, never to be served stale.
+    #[must_use]
+    pub fn without_stale_uses(self) -> Self {
+        let Self { born, stale_at, not_after, .. } = self;
+        Self { born, stale_at, not_after, ..Self::none(Timestamp(0)) }
+    }
+
+    /// Whether it was ever fresh, for however short a time.
+    pub fn has_lifetime(&self) -> bool {
+        self.stale_at.get() > self.born.get()
+    }
+
+    /// Whether nothing like `must-revalidate` or `no-cache` forbids stale uses.
+    pub fn allows_stale(&self) -> bool {
+        self.if_client_accepts.get() > 0
+    }
+
+    /// When the last occasion ends on which it may be served without validation.
+    pub fn usable_until(&self) -> Timestamp {
+        let windows =
+            [self.while_revalidating, self.on_error, self.when_unreachable, self.if_client_accepts];
+        let longest = windows.into_iter().map(U32::get).max().unwrap_or(0);
+        Timestamp(self.stale_at.get())
+            .plus_seconds(longest.into())
+            .min(Timestamp(self.not_after.get()))
+    }
+
+    pub fn is_fresh(&self, now: Timestamp) -> bool {
+        self.within(now, 0)
     }
 
     /// Whether the origin meant it to be served at `now` on any occasion without validation.
@@ -88,14 +139,14 @@ impl Freshness {
         lifetime as i64 - self.age(now) as i64
     }
 
-    pub fn usability(&self, now: Timestamp, wishes: &RequestDirectives) -> Usability {
+    pub fn usability(&self, now: Timestamp, asked: &RequestDirectives) -> Usability {
         let too_old = |most: u32| self.age(now) >= u64::from(most);
-        if wishes.no_cache || wishes.max_age.is_some_and(too_old) {
+        if asked.no_cache || asked.max_age.is_some_and(too_old) {
             return Usability::Stale;
         }
-        let tolerated = wishes.max_stale.min(self.at_clients_wish.get());
-        let wants_fresh = wishes.max_age.is_some() || wishes.min_fresh > 0;
-        if self.within(now.plus_seconds(wishes.min_fresh.into()), tolerated) {
+        let tolerated = asked.max_stale.min(self.if_client_accepts.get());
+        let wants_fresh = asked.max_age.is_some() || asked.min_fresh > 0;
+        if self.within(now.plus_seconds(asked.min_fresh.into()), tolerated) {
             Usability::Fresh
         } else if !wants_fresh && self.within(now, self.while_revalidating.get()) {
             Usability::StaleWhileRevalidating
@@ -109,16 +160,10 @@ impl Freshness {
         self.within(now, self.when_unreachable.get())
     }
 
-    /// Whether it may stand in for an answer with this status.
-    pub fn serves_on_error(
-        &self,
-        now: Timestamp,
-        status: StatusCode,
-        wishes: &RequestDirectives,
-    ) -> bool {
-        let wished = wishes.stale_if_error.min(self.at_clients_wish.get());
-        matches!(status.as_u16(), 500 | 502 | 503 | 504)
-            && self.within(now, self.on_error.get().max(wished))
+    /// Whether it may stand in for an answer that [`is_origin_error`].
+    pub fn serves_on_error(&self, now: Timestamp, asked: &RequestDirectives) -> bool {
+        let accepted = asked.stale_if_error.min(self.if_client_accepts.get());
+        self.within(now, self.on_error.get().max(accepted))
     }
 
     /// The same response, stale from `now` at the latest.
@@ -149,10 +194,10 @@ mod tests {
     /// Fresh for a minute.
     fn stored(control: &str) -> Freshness {
         let directives = ResponseDirectives::of(&headers(&format!("Cache-Control: {control}")));
-        Freshness::strict(BORN, at(60), None).relaxed(&directives)
+        Freshness::strict(BORN, at(60), None).relaxed(&directives, &Stale::default())
     }
 
-    fn wish(control: &str) -> RequestDirectives {
+    fn asking(control: &str) -> RequestDirectives {
         RequestDirectives::parse(&headers(&format!("Cache-Control: {control}")), true)
     }
 
@@ -182,7 +227,7 @@ mod tests {
         ] {
             let response = stored("stale-while-revalidate=10");
             assert_eq!(
-                response.usability(at(age), &wish(control)),
+                response.usability(at(age), &asking(control)),
                 usability,
                 "{control} at {age}"
             );
@@ -192,14 +237,12 @@ mod tests {
     #[test]
     fn stale_if_error_covers_server_errors_and_bounds_an_outage() {
         let (response, none) = (stored("stale-if-error=10"), RequestDirectives::default());
-        assert!(response.serves_on_error(at(69), StatusCode::BAD_GATEWAY, &none));
-        assert!(!response.serves_on_error(at(69), StatusCode::NOT_FOUND, &none));
-        assert!(!response.serves_on_error(at(70), StatusCode::BAD_GATEWAY, &none));
-        assert!(response.serves_on_error(
-            at(70),
-            StatusCode::BAD_GATEWAY,
-            &wish("stale-if-error=20")
-        ));
+        assert!(response.serves_on_error(at(69), &none));
+        assert!(is_origin_error(StatusCode::BAD_GATEWAY));
+        assert!(is_origin_error(StatusCode::TOO_MANY_REQUESTS));
+        assert!(!is_origin_error(StatusCode::NOT_FOUND));
+        assert!(!response.serves_on_error(at(70), &none));
+        assert!(response.serves_on_error(at(70), &asking("stale-if-error=20")));
         assert!(!response.serves_when_unreachable(at(70)));
         assert!(stored("").serves_when_unreachable(at(1_000_000)));
     }
@@ -211,7 +254,7 @@ mod tests {
             response.usability(at(65), &RequestDirectives::default()),
             Usability::StaleWhileRevalidating
         );
-        assert_eq!(response.usability(at(75), &wish("max-stale")), Usability::Stale);
+        assert_eq!(response.usability(at(75), &asking("max-stale")), Usability::Stale);
         assert!(!response.serves_when_unreachable(at(65)));
     }
 
@@ -237,7 +280,7 @@ mod tests {
     #[test]
     fn extreme_stored_bytes_do_not_overflow() {
         let response = Freshness::read_from_bytes(&[0xff; 40]).unwrap();
-        assert_eq!(response.usability(Timestamp(u64::MAX), &wish("max-stale")), Usability::Stale);
+        assert_eq!(response.usability(Timestamp(u64::MAX), &asking("max-stale")), Usability::Stale);
         assert_eq!(response.remaining(Timestamp(0)), 0);
     }
 }

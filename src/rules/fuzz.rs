@@ -12,7 +12,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use super::directives::ResponseDirectives;
 use super::syntax::split_once;
 use super::*;
-use crate::config::{SetCookie, Ttl};
+use crate::config::{SetCookie, Stale, Ttl};
 
 /// 18 December 2026.
 const NOW: Timestamp = Timestamp(1_797_552_000_000);
@@ -100,7 +100,9 @@ fn storing(request: &HeaderMap, response: &HeaderMap) {
         requested: NOW,
         received: NOW,
         ttl: &ttl,
+        stale: &Stale::default(),
         set_cookie: SetCookie::Strip,
+        origin_authorizes: false,
         not_after: Some(not_after),
     };
     let directives = ResponseDirectives::of(response);
@@ -109,10 +111,13 @@ fn storing(request: &HeaderMap, response: &HeaderMap) {
         let (mut private, line) = (response.clone(), response.get(CACHE_CONTROL));
         let line = [line.map_or(&b""[..], HeaderValue::as_bytes), b", private"].concat();
         private.insert(CACHE_CONTROL, line.try_into().unwrap());
-        assert!(assess(&Exchange { response: &private, ..exchange }).is_err());
+        assert!(
+            assess(&Exchange { response: &private, ..exchange }).audience == Audience::Requester
+        );
+        assert!(assess(&Exchange { response: &private, ..exchange }).freshness.is_err());
     }
 
-    let Ok(freshness) = assess(&exchange) else { return };
+    let Ok(freshness) = assess(&exchange).freshness else { return };
     let is_shared =
         directives.public || directives.must_revalidate || directives.s_maxage.is_some();
     assert!(is_shared || !request.contains_key(AUTHORIZATION));
@@ -120,7 +125,7 @@ fn storing(request: &HeaderMap, response: &HeaderMap) {
         [true, false].map(|may_force| RequestDirectives::parse(request, may_force));
     let mut was_fresh = true;
     for now in [0, 1, 60, 3600, 1 << 19, 1 << 20].map(|seconds| NOW.plus_seconds(seconds)) {
-        let is_fresh = |wishes| freshness.usability(now, wishes) == Usability::Fresh;
+        let is_fresh = |asked| freshness.usability(now, asked) == Usability::Fresh;
         let plain = RequestDirectives::default();
         assert_eq!(is_fresh(&plain), freshness.remaining(now) > 0);
         assert!(was_fresh || !is_fresh(&plain), "fresh again");
@@ -132,7 +137,7 @@ fn storing(request: &HeaderMap, response: &HeaderMap) {
     }
     assert_eq!(freshness.usability(not_after, &unheeded), Usability::Stale);
     assert!(!freshness.serves_when_unreachable(not_after));
-    assert!(!freshness.serves_on_error(not_after, StatusCode::BAD_GATEWAY, &heeded));
+    assert!(!freshness.serves_on_error(not_after, &heeded));
 }
 
 fn conditions(request: &HeaderMap, response: &HeaderMap) {

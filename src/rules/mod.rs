@@ -16,18 +16,24 @@ mod syntax;
 mod validation;
 mod vary;
 
-pub use conditional::{Precondition, if_range_holds, not_modified_headers, precondition};
+pub use conditional::{
+    CONDITIONS, Precondition, if_range_holds, is_conditional, names_another_version,
+    not_modified_headers, precondition,
+};
 pub use date::{Timestamp, add_date, date_in};
 pub use directives::{FieldScope, ResponseDirectives};
-pub use fields::{strip_hop_by_hop, tags};
-pub use freshness::{Freshness, Usability};
+pub use fields::{
+    carries_credentials, retry_after, strip_content_checksums, strip_hop_by_hop, tags,
+};
+pub use freshness::{Freshness, Usability, is_origin_error};
 pub use invalidation::invalidated;
 pub use multipart::Multipart;
 pub use range::{ContentRange, RangeError, RangeSpec, Ranges, content_range, unsatisfied_range};
 pub use request_directives::RequestDirectives;
-pub use storing::{Exchange, Unstorable, assess};
+pub use storing::{Assessment, Audience, Exchange, Unstorable, assess};
 pub use validation::{
-    add_validators, freshens, head_matches, same_version, strong_validator, update,
+    add_validators, freshens, has_new_metadata, head_matches, same_validators, same_version,
+    strong_validator, update,
 };
 pub use vary::Vary;
 

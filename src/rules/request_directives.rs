@@ -20,34 +20,40 @@ pub struct RequestDirectives {
 }
 
 impl RequestDirectives {
-    /// Without `may_force_origin`, wishes that would turn a hit into origin traffic are dropped.
+    /// Without `may_force_origin`, directives that would turn a hit into origin traffic are dropped.
     pub fn parse(request: &HeaderMap, may_force_origin: bool) -> Self {
-        let mut wishes = Self::default();
+        let mut asked = Self::default();
         if request.contains_key(CACHE_CONTROL) {
-            Directive::all(request).for_each(|wish| wishes.add(&wish, may_force_origin));
+            Directive::all(request).for_each(|directive| asked.add(&directive, may_force_origin));
         } else if may_force_origin {
             let mut pragmas = members(request, PRAGMA, Quoting::Strings);
-            wishes.no_cache = pragmas.any(|pragma| pragma.eq_ignore_ascii_case(b"no-cache"));
+            asked.no_cache = pragmas.any(|pragma| pragma.eq_ignore_ascii_case(b"no-cache"));
         }
-        wishes
+        asked
     }
 
-    fn add(&mut self, wish: &Directive<'_>, may_force_origin: bool) {
-        if wish.is("only-if-cached") {
+    /// Whether the client wants a response that is younger than its lifetime alone requires.
+    pub fn narrows_freshness(&self) -> bool {
+        self.no_cache || self.max_age.is_some() || self.min_fresh > 0
+    }
+
+    fn add(&mut self, directive: &Directive<'_>, may_force_origin: bool) {
+        if directive.is("only-if-cached") {
             self.only_if_cached = true;
-        } else if wish.is("no-store") {
+        } else if directive.is("no-store") {
             self.no_store = true;
-        } else if wish.is("max-stale") {
-            self.max_stale = if wish.is_bare() { u32::MAX } else { wish.seconds().unwrap_or(0) };
-        } else if wish.is("stale-if-error") {
-            self.stale_if_error = wish.seconds().unwrap_or(0);
+        } else if directive.is("max-stale") {
+            self.max_stale =
+                if directive.is_bare() { u32::MAX } else { directive.seconds().unwrap_or(0) };
+        } else if directive.is("stale-if-error") {
+            self.stale_if_error = directive.seconds().unwrap_or(0);
         } else if may_force_origin {
-            if wish.is("no-cache") {
+            if directive.is("no-cache") {
                 self.no_cache = true;
-            } else if wish.is("max-age") {
-                self.max_age = self.max_age.or(wish.seconds());
-            } else if wish.is("min-fresh") {
-                self.min_fresh = wish.seconds().unwrap_or(0);
+            } else if directive.is("max-age") {
+                self.max_age = self.max_age.or(directive.seconds());
+            } else if directive.is("min-fresh") {
+                self.min_fresh = directive.seconds().unwrap_or(0);
             }
         }
     }
@@ -78,10 +84,10 @@ mod tests {
     }
 
     #[test]
-    fn wishes_that_spare_the_origin_always_count() {
+    fn directives_that_spare_the_origin_always_count() {
         let request = headers("Cache-Control: Only-If-Cached, no-store, max-stale");
-        let wishes = RequestDirectives::parse(&request, false);
-        assert!(wishes.only_if_cached && wishes.no_store);
-        assert_eq!(wishes.max_stale, u32::MAX);
+        let asked = RequestDirectives::parse(&request, false);
+        assert!(asked.only_if_cached && asked.no_store);
+        assert_eq!(asked.max_stale, u32::MAX);
     }
 }

@@ -8,8 +8,9 @@ use http::{HeaderMap, StatusCode};
 use super::date::date_in;
 use super::directives::{FieldScope, ResponseDirectives};
 use super::syntax::{Quoting, members, seconds};
+use super::validation::is_strong;
 use super::{Freshness, RequestDirectives, Timestamp, vary};
-use crate::config::{SetCookie, Ttl};
+use crate::config::{SetCookie, Stale, Ttl};
 
 /// A response that states no lifetime is guessed to last a tenth of the time for which it has
 /// gone unchanged, as RFC 9111 §4.2.2 suggests.
@@ -26,8 +27,11 @@ pub struct Exchange<'a> {
     pub requested: Timestamp,
     pub received: Timestamp,
     pub ttl: &'a Ttl,
+    pub stale: &'a Stale,
     pub set_cookie: SetCookie,
-    /// When a presigned URL expires.
+    /// Whether the origin will judge each client's request before this response is used for it.
+    pub origin_authorizes: bool,
+    /// When the presigned URL, or the one that the response redirects to, expires.
     pub not_after: Option<Timestamp>,
 }
 
@@ -55,49 +59,104 @@ pub enum Unstorable {
     StaleWithoutValidator,
 }
 
-pub fn assess(exchange: &Exchange<'_>) -> Result<Freshness, Unstorable> {
-    let directives = ResponseDirectives::of(exchange.response);
-    exchange.check_shareable(&directives)?;
+/// Which of the clients that waited for a response may have it, stored or not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    Everyone,
+    /// Those whose requests carry the same credentials as the one that it answers.
+    SameCredentials,
+    /// Only the client whose request it answers.
+    Requester,
+}
 
-    let date = date_in(exchange.response, DATE);
-    let born = exchange.born(date);
-    let stale_at = exchange.stale_at(&directives, born, date);
-    let no_cache = exchange.binds(directives.no_cache);
-    let end = stale_at.filter(|_| !no_cache).unwrap_or(born);
-    let mut freshness = Freshness::strict(born, end, exchange.not_after);
-    if !(no_cache || directives.must_revalidate || directives.proxy_revalidate) {
-        freshness = freshness.relaxed(&directives);
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Assessment {
+    /// How long it lasts, if it may be stored.
+    pub freshness: Result<Freshness, Unstorable>,
+    pub audience: Audience,
+}
+
+pub fn assess(exchange: &Exchange<'_>) -> Assessment {
+    let directives = exchange.directives();
+    let shareable = exchange.check_shareable(&directives);
+    let (freshness, has_stated_lifetime) = exchange.freshness(&directives);
 
     let has_validator = [ETAG, LAST_MODIFIED].iter().any(|n| exchange.response.contains_key(n));
-    let allowed = stale_at.is_some() || exchange.may_be_guessed(&directives);
-    if allowed && (has_validator || freshness.has_use(exchange.received)) {
-        Ok(freshness)
-    } else if stale_at.is_none() {
-        Err(Unstorable::NoLifetime)
-    } else {
-        Err(Unstorable::StaleWithoutValidator)
-    }
+    let allowed = has_stated_lifetime || exchange.may_be_guessed(&directives);
+    let storable = match shareable {
+        Err(reason) => Err(reason),
+        Ok(()) if allowed && (has_validator || freshness.has_use(exchange.received)) => {
+            Ok(freshness)
+        }
+        Ok(()) if has_stated_lifetime => Err(Unstorable::StaleWithoutValidator),
+        Ok(()) => Err(Unstorable::NoLifetime),
+    };
+
+    let audience = match storable {
+        Ok(_) if exchange.origin_authorizes => Audience::Everyone,
+        // The lifetime may have run out on the way here. Those who waited get it all the same.
+        _ if shareable.is_ok() && freshness.has_lifetime() => Audience::Everyone,
+        _ if exchange.is_impersonal_error(&directives) => match exchange.status.as_u16() {
+            _ if exchange.origin_authorizes || exchange.request.contains_key(AUTHORIZATION) => {
+                Audience::SameCredentials
+            }
+            502..=504 => Audience::Everyone,
+            _ => Audience::SameCredentials,
+        },
+        Ok(_) if has_stated_lifetime && freshness.allows_stale() => Audience::SameCredentials,
+        _ => Audience::Requester,
+    };
+    Assessment { freshness: storable, audience }
 }
 
 impl Exchange<'_> {
+    /// The response's directives, without those that the route overrules.
+    fn directives(&self) -> ResponseDirectives {
+        let mut directives = ResponseDirectives::of(self.response);
+        if self.ttl.force.is_some() && is_success(self.status) {
+            (directives.private, directives.no_cache) = Default::default();
+            directives.no_store = false;
+        }
+        // Each client's own request will have to yield the same tag, and so the same bytes.
+        if self.origin_authorizes
+            && self.response.get(ETAG).is_some_and(|t| is_strong(t.as_bytes()))
+        {
+            directives.private = FieldScope::Nothing;
+        }
+        directives
+    }
+
+    /// Also says whether anything gave the response a lifetime, even one of zero.
+    fn freshness(&self, directives: &ResponseDirectives) -> (Freshness, bool) {
+        let date = date_in(self.response, DATE);
+        let born = self.born(date);
+        let stale_at = self.stale_at(directives, born, date);
+        let no_cache = self.binds(directives.no_cache);
+        let end = stale_at.filter(|_| !no_cache).unwrap_or(born);
+        let mut freshness = Freshness::strict(born, end, self.not_after);
+        if !(no_cache || directives.must_revalidate || directives.proxy_revalidate) {
+            // The route's windows extend a lifetime. They do not make an error or a page with no
+            // lifetime fit to be served again.
+            let applies = stale_at.is_some() && !self.status.is_server_error();
+            let route = if applies { *self.stale } else { Stale::default() };
+            freshness = freshness.relaxed(directives, &route);
+        }
+        (freshness, stale_at.is_some())
+    }
+
     fn check_shareable(&self, directives: &ResponseDirectives) -> Result<(), Unstorable> {
         let understood = self.status.canonical_reason().is_some();
+        if concerns_one_request(self.status) || directives.must_understand && !understood {
+            return Err(Unstorable::Status(self.status));
+        }
+        self.check_impersonal(directives)?;
         let for_everyone =
             directives.public || directives.must_revalidate || directives.s_maxage.is_some();
-        let fault = if concerns_one_request(self.status)
-            || directives.must_understand && !understood
-        {
+        let reason = if self.origin_authorizes && !is_success(self.status) {
             Unstorable::Status(self.status)
-        } else if directives.no_store && !directives.must_understand {
-            Unstorable::NoStore
-        } else if self.binds(directives.private) {
-            Unstorable::Private
-        } else if vary::on_anything(self.response) {
-            Unstorable::VariesOnAnything
-        } else if self.set_cookie == SetCookie::Bypass && self.response.contains_key(SET_COOKIE) {
-            Unstorable::SetsCookie
-        } else if self.request.contains_key(AUTHORIZATION) && !for_everyone {
+        } else if self.request.contains_key(AUTHORIZATION)
+            && !(for_everyone || self.origin_authorizes)
+        {
             Unstorable::Authorized
         } else if RequestDirectives::parse(self.request, false).no_store {
             Unstorable::ClientNoStore
@@ -106,7 +165,30 @@ impl Exchange<'_> {
         } else {
             return Ok(());
         };
-        Err(fault)
+        Err(reason)
+    }
+
+    /// Fails if the response itself says that it is for one client.
+    fn check_impersonal(&self, directives: &ResponseDirectives) -> Result<(), Unstorable> {
+        if directives.no_store && !directives.must_understand {
+            Err(Unstorable::NoStore)
+        } else if self.binds(directives.private) {
+            Err(Unstorable::Private)
+        } else if vary::on_anything(self.response) {
+            Err(Unstorable::VariesOnAnything)
+        } else if self.set_cookie == SetCookie::Bypass && self.response.contains_key(SET_COOKIE) {
+            Err(Unstorable::SetsCookie)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether it is an error about the object or the origin, and not about the client. Other 4xx
+    /// statuses may answer a header or an address that no other request has.
+    fn is_impersonal_error(&self, directives: &ResponseDirectives) -> bool {
+        matches!(self.status.as_u16(), 404 | 410 | 429 | 500..=510)
+            && self.check_impersonal(directives).is_ok()
+            && !self.response.contains_key(SET_COOKIE)
     }
 
     /// Whether `private` or `no-cache` covers anything that would be stored.
@@ -134,8 +216,11 @@ impl Exchange<'_> {
         born: Timestamp,
         date: Option<Timestamp>,
     ) -> Option<Timestamp> {
-        let (forced, fallback) = match self.status.as_u16() {
-            200 | 203 | 204 | 206 => (self.ttl.forced, self.ttl.default),
+        let (overriding, fallback) = match self.status.as_u16() {
+            _ if is_success(self.status) => {
+                (self.ttl.force.or(self.ttl.overriding), self.ttl.default)
+            }
+            301 | 302 | 303 | 307 | 308 => (None, self.ttl.redirect),
             404 | 410 => (None, self.ttl.negative),
             _ => (None, None),
         };
@@ -145,7 +230,7 @@ impl Exchange<'_> {
             Timestamp(self.received.0.saturating_add(millis))
         };
         let from_birth = |seconds| born.plus_seconds(seconds);
-        forced
+        overriding
             .map(from_arrival)
             .or_else(|| self.stated_lifetime(directives, date).map(from_birth))
             .or_else(|| fallback.map(from_arrival))
@@ -174,6 +259,11 @@ impl Exchange<'_> {
                 200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
             )
     }
+}
+
+/// The statuses to which a route's `ttl.default`, `ttl.override` and `ttl.force` apply.
+fn is_success(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 200 | 203 | 204 | 206)
 }
 
 /// Statuses that answer one request's conditions, range or conduct, and say nothing about the

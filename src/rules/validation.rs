@@ -17,8 +17,9 @@ const SETTLED_SECONDS: u64 = 60;
 /// server that compresses sends a weak tag with the body and the strong one with its 304.
 const FIXED: [HeaderName; 4] = [CONTENT_LENGTH, CONTENT_RANGE, CONTENT_ENCODING, ETAG];
 
+/// Azure's Blob Storage sends its tags without quotes, and they are strong all the same.
 pub fn is_strong(tag: &[u8]) -> bool {
-    matches!(tag, [b'"', .., b'"'])
+    !matches!(tag, [] | [b'W' | b'w', b'/' | b'"' | b'\\', ..])
 }
 
 pub fn weakly_equal(one: &[u8], other: &[u8]) -> bool {
@@ -68,6 +69,22 @@ pub fn freshens(stored: &HeaderMap, not_modified: &HeaderMap) -> bool {
     }
 }
 
+/// Whether a 304 for the stored bytes shows that something else about the object has changed.
+/// Object stores keep the ETag when only metadata is replaced, and put little of it in a 304.
+pub fn has_new_metadata(stored: &HeaderMap, not_modified: &HeaderMap) -> bool {
+    let dates = date_in(stored, LAST_MODIFIED).zip(date_in(not_modified, LAST_MODIFIED));
+    dates.is_some_and(|(ours, theirs)| theirs > ours)
+}
+
+/// Whether a success carries the stored response's validators, and no others.
+pub fn same_validators(stored: &HeaderMap, fresh: &HeaderMap) -> bool {
+    match (stored.get(ETAG), fresh.get(ETAG)) {
+        (Some(ours), Some(theirs)) => weakly_equal(ours.as_bytes(), theirs.as_bytes()),
+        (None, None) => stored.get(LAST_MODIFIED) == fresh.get(LAST_MODIFIED),
+        _ => false,
+    }
+}
+
 /// Takes over the fields of a 304, or of a matching HEAD response (RFC 9111 §3.2).
 pub fn update(stored: &mut HeaderMap, not_modified: &HeaderMap) {
     // The old ones would make the confirmed response look as old as it was.
@@ -100,12 +117,14 @@ mod tests {
     const MODIFIED: &str = "Last-Modified: Mon, 01 Jun 2026 12:00:00 GMT";
 
     #[test]
-    fn only_a_quoted_tag_or_a_settled_date_is_strong() {
+    fn only_a_tag_not_marked_weak_or_a_settled_date_is_strong() {
         let settled = format!("{MODIFIED}\nDate: Mon, 01 Jun 2026 12:01:00 GMT");
         for (response, strong) in [
             ("ETag: \"a\"", true),
             ("ETag: W/\"a\"", false),
-            ("ETag: a", false),
+            ("ETag: 0x8D193DF6FABC5262", true),
+            ("ETag: w/\"a\"", false),
+            ("ETag:", false),
             ("ETag: \"a\"\nETag: \"b\"", false),
             (&settled, true),
             (&format!("{settled}\nETag: W/\"a\""), false),

@@ -7,7 +7,8 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
-use super::syntax::{Members, Quoting, members};
+use super::fields::carries_credentials;
+use super::syntax::{Members, Quoting, members, split_once};
 
 /// Fields that are not lists, so a space beside a comma may mean something.
 const OPAQUE: [HeaderName; 5] = [AUTHORIZATION, COOKIE, ORIGIN, REFERER, USER_AGENT];
@@ -56,6 +57,20 @@ impl Vary {
             selector.push(END_OF_FIELD);
         }
         selector
+    }
+
+    /// A selector's fields and values, for people to read. Credentials are hidden.
+    pub fn describe(selector: &[u8]) -> Vec<(String, String)> {
+        let fields = selector.split(|&byte| byte == END_OF_FIELD).filter(|field| !field.is_empty());
+        let describe = |field| {
+            let (name, value) = split_once(field, PRESENT).unwrap_or((field, b""));
+            let name = String::from_utf8_lossy(name).into_owned();
+            let members = value.split(|&byte| byte == END_OF_MEMBER).filter(|m| !m.is_empty());
+            let value = members.map(String::from_utf8_lossy).collect::<Vec<_>>().join(", ");
+            let is_hidden = carries_credentials(&name) && !value.is_empty();
+            (name, if is_hidden { "(hidden)".into() } else { value })
+        };
+        fields.map(describe).collect()
     }
 }
 

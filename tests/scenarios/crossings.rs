@@ -7,11 +7,6 @@ fn hold_first(object: &Resource, hold: Hold) {
     object.script(move |request, answer| answer.hold = (request.number == 0).then(|| hold.clone()));
 }
 
-/// Returns once the proxy has read every request that was sent before.
-fn await_reading(proxy: &Proxy) {
-    (0..2).for_each(|_| drop(proxy.get("/none").header("Cache-Control", "only-if-cached").send()));
-}
-
 fn on_one_worker(object: Object) -> (Proxy, Resource) {
     let origin = Origin::start();
     (Setup::new(&origin).set("workers", "1").start(), origin.put("/o", object))
@@ -31,7 +26,7 @@ fn a_far_range_does_not_wait_for_a_download_that_began_with_it() {
     let mut whole = proxy.get("/o").start();
     head.await_arrivals(1);
     let mut footer = proxy.get("/o").range("-100").start();
-    await_reading(&proxy);
+    proxy.await_reading();
     head.open();
 
     footer.finish().unwrap().assert_part(&object.body(), LENGTH - 100..LENGTH);
@@ -100,7 +95,7 @@ fn a_crowd_shares_one_fetch_of_an_object_that_was_missing_until_it_was_written()
 
     object.change(|object| object.hold = Some(Hold::Head(gate.clone())));
     let crowd = [(); 4].map(|()| proxy.get("/o").start());
-    await_reading(&proxy);
+    proxy.await_reading();
     gate.open();
     for mut client in crowd {
         client.finish().unwrap().assert_whole(b"text");
@@ -109,8 +104,8 @@ fn a_crowd_shares_one_fetch_of_an_object_that_was_missing_until_it_was_written()
 }
 
 #[test]
-fn a_fragment_with_no_label_is_not_stored_when_its_object_has_just_appeared() {
-    let (proxy, object) = serving(Object::status(404));
+fn a_fragment_with_no_label_is_not_stored_when_its_object_has_just_become_public() {
+    let (proxy, object) = serving(Object { control: "private", ..Object::of("mine") });
     proxy.get("/o").send();
     object.replace(Object { ranges: Ranges::Ignored, ..Object::of("0123456789") });
     object.script(|request, answer| {
@@ -131,7 +126,7 @@ fn a_write_invalidates_its_url_though_its_client_has_left() {
     let writer = proxy.call("PUT", "/o").body("new").start();
     gate.await_arrivals(1);
     drop(writer);
-    await_reading(&proxy);
+    proxy.await_reading();
     gate.open();
     eventually("the write shows", || proxy.get("/o").send().body == b"new");
 }

@@ -28,6 +28,7 @@ mod quirks;
 mod randomised;
 mod ranges;
 mod reporting;
+mod representations;
 mod restarts;
 mod routes;
 mod s3;

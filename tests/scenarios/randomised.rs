@@ -1,13 +1,15 @@
-//! Clients ask for random ranges while the origin replaces objects, cuts connections and changes
-//! its quirks, and a small cache evicts. Every completed response must be a slice of one version,
-//! and of none that a purge had already ruled out.
+//! Clients ask for random ranges while the origin replaces objects, cuts connections, stalls, answers
+//! with errors and changes its quirks. Its queue overflows, and a small cache evicts. Every completed
+//! response must be a slice of one version, and of none that a purge had already ruled out.
 //!
 //! The seed fixes what each client and the origin choose, but not how their threads interleave.
 //! `TENURE_SEEDS=1..200 cargo test --test scenarios randomised` tries more seeds.
 
 use std::ops::Range;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -20,6 +22,7 @@ const STEPS: usize = 80;
 /// Together about twice the device.
 const OBJECTS: usize = 16;
 const LONGEST: usize = 8 * BLOCK;
+const STALL: Duration = Duration::from_millis(40);
 
 struct Subject {
     path: String,
@@ -40,6 +43,8 @@ struct World {
     subjects: Vec<Subject>,
     /// Each version is a slice of this, from an offset of its own.
     noise: Bytes,
+    /// Requests that met a full queue.
+    overloads: AtomicUsize,
 }
 
 #[test]
@@ -54,11 +59,12 @@ fn every_completed_response_is_a_slice_of_exactly_one_version() {
             clients.into_iter().map(|client| client.join().unwrap()).sum()
         });
         // A proxy that failed everything, or stored nothing, would have mixed nothing either.
-        assert!(completed > CLIENTS as usize * STEPS * 3 / 4, "seed {seed}: {completed} completed");
+        assert!(completed > CLIENTS as usize * STEPS / 2, "seed {seed}: {completed} completed");
         assert!(world.proxy.metric("tenure_evictions_total", &[]) > 0.0);
         for result in ["result=\"hit\"", "result=\"partial\""] {
             assert!(world.proxy.metric("tenure_requests_total", &[result]) > 0.0, "no {result}");
         }
+        assert!(world.overloads.load(Relaxed) > 0, "seed {seed}: the queue was never full");
         world.assert_recovers();
     }
 }
@@ -69,6 +75,8 @@ impl World {
         let setup =
             Setup::new(&origin).set("storage.devices.0.size", "8MiB").set("storage.memory", "2MiB");
         let proxy = setup
+            .set("origins.main.concurrency", "3")
+            .set("origins.main.queue_size", "1")
             .set("storage.io", if seed.is_multiple_of(2) { "threads" } else { "auto" })
             .start();
         let subject = |number| {
@@ -78,7 +86,8 @@ impl World {
             Subject { path, resource, history: Mutex::default() }
         };
         let subjects = (0..OBJECTS).map(subject).collect();
-        let world = Self { seed, proxy, subjects, noise: blob(2 * LONGEST, seed) };
+        let world =
+            Self { seed, proxy, subjects, noise: blob(2 * LONGEST, seed), overloads: 0.into() };
         world.subjects.iter().for_each(|subject| _ = world.replace(subject, &mut random));
         world
     }
@@ -116,6 +125,7 @@ impl World {
             1 => object.tag = Some("W/\"weak\"".into()),
             2 => object.control = "no-cache",
             3 => object.control = "max-age=0, stale-while-revalidate=60",
+            4 => object.control = "max-age=0, stale-if-error=60",
             _ => {}
         }
         history.versions.push(object.clone());
@@ -137,7 +147,11 @@ impl World {
         let ranges = asks.iter().map(Ask::text).collect::<Vec<_>>().join(",");
         let call = self.proxy.get(&subject.path);
         let answer = if asks.is_empty() { call } else { call.range(&ranges) }.start().finish();
-        let Some(answer) = answer.ok().filter(|answer| answer.status != 502) else { return false };
+        if answer.as_ref().is_ok_and(|answer| answer.cache_status().contains("overloaded")) {
+            self.overloads.fetch_add(1, Relaxed);
+        }
+        let is_error = |answer: &Answer| answer.status == 429 || answer.status >= 500;
+        let Some(answer) = answer.ok().filter(|answer| !is_error(answer)) else { return false };
 
         let versions = subject.history.lock().unwrap().versions.clone();
         let newest_match = versions.iter().rposition(|version| is_from(&answer, version, asks));
@@ -185,6 +199,13 @@ fn misbehave(answer: &mut Object, random: &mut Rng) {
     }
     if answer.framing == Framing::Length && random.u8(..6) == 0 {
         answer.framing = Framing::Chunked;
+    }
+    match random.u8(..40) {
+        0 => *answer = Object::status(*random.choice(&[500, 502, 503, 504]).unwrap()),
+        1 => *answer = Object::status(429).with("Retry-After", "1"),
+        2..5 => answer.hold = Some(Hold::Head(Gate::opening_after(STALL))),
+        5..8 => answer.hold = Some(Hold::Byte(BLOCK + 1, Gate::opening_after(STALL))),
+        _ => {}
     }
 }
 

@@ -12,8 +12,6 @@ pub struct Ttl {
     pub negative: Option<Duration>,
     /// Replaces the lifetime that a success states.
     pub overriding: Option<Duration>,
-    /// The same as `overriding`.
-    pub forced: Option<Duration>,
     /// Like `overriding`, but also overrules private, no-cache and no-store.
     pub force: Option<Duration>,
     /// For redirects that state no lifetime.
@@ -44,7 +42,6 @@ pub fn ttl(field: &Field) -> Checked<Ttl> {
         default: lifetime(default)?,
         negative: lifetime(negative)?,
         overriding,
-        forced: overriding,
         force: lifetime(force)?,
         redirect: lifetime(redirect)?,
     })

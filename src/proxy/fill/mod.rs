@@ -1,22 +1,40 @@
-//! Origin fetches that feed the cache, and that any number of clients follow.
+//! Origin fetches that fill the cache, and that any number of clients follow.
 //!
-//! A fill is its own task, so no client can stall or cancel it for the others. It is either an
-//! [`opening`], which asks for an object that has no usable head, or a [`hole`], which asks for
-//! missing blocks of a known version. Either way a [`pump`] then moves the body into a [`feed`] for
-//! its followers and, block by block, into the cache. The [`table`] lets requests find each other.
+//! A fill is its own task, so no client can stall or cancel it for the others. It knows only a
+//! [`FetchSpec`], not the request that caused it. There are two kinds:
+//!
+//! - A [`head_fetch`] asks for an object that has no usable head. Requests for the same object
+//!   [`collapse`] into one, whose client is the leader.
+//! - A [`gap`] fill asks for missing blocks of a known version.
+//!
+//! Either way a [`body_fetch`] then moves the body into a [`channel`] for the followers and, block by
+//! block, into the cache. The [`table`] lets requests find the fills in progress.
 
-mod feed;
-mod hole;
-mod opening;
-mod pump;
+mod answer;
+mod ask;
+mod body_fetch;
+mod channel;
+mod collapse;
+mod context;
+mod extent;
+mod gap;
+mod head_fetch;
+mod hints;
+mod probe;
+mod range_fetch;
+mod ranged_body;
+mod replay_buffer;
+mod spec;
+mod storing;
 mod table;
-mod window;
 
-pub use feed::{Answer, Follower, Next};
-pub use hole::{Hole, follow, is_far};
-pub use opening::{Lead, Opened, Opening, Shape};
+pub use answer::{Delivery, FillAnswer, LeaderOnly, SharedAnswer};
+pub use channel::{FillRead, Follower};
+pub use context::FillContext;
+pub use extent::BodyExtent;
+pub use gap::{GapFill, fill_gap, is_far};
+pub use head_fetch::FetchOrder;
+pub use probe::Probe;
+pub use ranged_body::RangedBody;
+pub use spec::FetchSpec;
 pub use table::FillTable;
-
-/// How much of a body is still fetched once nobody is reading it. Whole pictures are worth
-/// finishing for the next client; an abandoned film is not.
-pub const CARRY_ON: u64 = 8 << 20;

@@ -1,71 +1,48 @@
-//! The fills in progress, by object, and a little memory of how earlier ones went.
+//! The fills in progress, by object.
 
-use std::ops::Range;
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use super::CARRY_ON;
-use super::feed::{Answer, Feed};
-use crate::cache::{ObjectAddress, ObjectId, Version};
-use crate::proxy::fault::{Fault, Setback};
+use super::answer::FillAnswer;
+use super::channel::FillChannel;
+use super::hints::FetchHints;
+use crate::cache::{ObjectAddress, ObjectId};
+use crate::proxy::error::RequestError;
 use crate::rules::Unstorable;
 
 const SHARDS: usize = 64;
 
-/// Slots in each shard's two small memories. A collision only loses a hint.
-const HINTS: usize = 128;
+pub struct FillTable(Box<[CachePadded<Mutex<FillShard>>]>);
 
-/// How long an uncacheable answer keeps requests for its object from waiting for each other.
-const UNCACHEABLE_FOR: Duration = Duration::from_secs(30);
-
-pub struct FillTable(Box<[CachePadded<Mutex<Shard>>]>);
-
-pub struct Shard {
+#[derive(Default)]
+pub struct FillShard {
     running: HashMap<ObjectId, SmallVec<[Arc<Fill>; 1]>>,
-    uncacheable: Box<[Option<Uncacheable>]>,
-    runs: Box<[Option<LastRun>]>,
+    pub hints: FetchHints,
 }
-
-/// The bytes that were last fetched of a version.
-type LastRun = (Version, Range<u64>);
 
 pub struct Fill {
     pub address: ObjectAddress,
-    pub feed: Arc<Feed>,
+    pub channel: Arc<FillChannel>,
     /// Set if other requests may wait for its answer.
-    pub invitation: Option<Invitation>,
+    pub collapse_key: Option<CollapseKey>,
     /// Set by a purge of the object: the head must not be stored, nor shared with later requests.
     revoked: AtomicBool,
     /// The slots in which a fill that began later has stored its head.
-    overtaken: Mutex<Vec<ObjectAddress>>,
+    superseded: Mutex<Vec<ObjectAddress>>,
 }
 
 /// Which requests are likely to be served by the same answer.
-#[derive(Clone, PartialEq)]
-pub struct Invitation {
-    pub head_only: bool,
-    pub authorised: bool,
+pub struct CollapseKey {
+    pub is_head: bool,
+    pub has_authorization: bool,
     /// Empty until something tells what the object varies on.
     pub selector: Vec<u8>,
-}
-
-/// The last answer for an object that could not be stored.
-#[derive(Clone, Copy)]
-pub struct Uncacheable {
-    pub object: ObjectId,
-    pub reason: Unstorable,
-    /// Whether it was for a request with credentials, and so says nothing about the others.
-    pub authorised: bool,
-    /// Whether the next answer will probably be as bad. An outage is expected to pass.
-    pub lasting: bool,
-    pub when: Instant,
 }
 
 impl Fill {
@@ -73,116 +50,73 @@ impl Fill {
         self.revoked.load(Ordering::Acquire)
     }
 
-    pub fn is_overtaken(&self, slot: ObjectAddress) -> bool {
-        self.overtaken.lock().contains(&slot)
+    pub fn is_superseded(&self, slot: ObjectAddress) -> bool {
+        self.superseded.lock().contains(&slot)
     }
 }
 
 impl Default for FillTable {
     fn default() -> Self {
-        let shard = |_| {
-            let (uncacheable, runs) = (vec![None; HINTS].into(), vec![None; HINTS].into());
-            Mutex::new(Shard { running: HashMap::default(), uncacheable, runs }).into()
-        };
-        Self((0..SHARDS).map(shard).collect())
+        Self((0..SHARDS).map(|_| CachePadded::default()).collect())
     }
 }
 
 impl FillTable {
-    pub fn lock(&self, object: ObjectId) -> MutexGuard<'_, Shard> {
+    pub fn lock(&self, object: ObjectId) -> MutexGuard<'_, FillShard> {
         self.0[(object.short() >> 32) as usize % SHARDS].lock()
     }
 
     /// The object has changed, so neither its fills nor its last answer say anything about it.
     pub fn revoke(&self, object: ObjectId) {
         let mut shard = self.lock(object);
-        shard.note_cacheable(object);
+        shard.hints.forget(object);
         for fill in shard.running.get(&object).into_iter().flatten() {
             fill.revoked.store(true, Ordering::Release);
         }
     }
 
     pub fn why_not_stored(&self, object: ObjectId) -> Option<Unstorable> {
-        self.lock(object).uncacheable(object).map(|note| note.reason)
+        self.lock(object).hints.why_not_stored(object)
     }
 }
 
-impl Shard {
+impl FillShard {
+    /// In the order in which they began.
     pub fn running(&self, address: ObjectAddress) -> impl Iterator<Item = &Arc<Fill>> {
-        self.running
-            .get(&address.id)
-            .into_iter()
-            .flatten()
-            .filter(move |fill| fill.address == address)
+        let fills = self.running.get(&address.id).into_iter().flatten();
+        fills.filter(move |fill| fill.address == address)
     }
 
     pub fn register(
         &mut self,
         table: &Arc<FillTable>,
         address: ObjectAddress,
-        feed: Arc<Feed>,
-        invitation: Option<Invitation>,
-    ) -> Registration {
-        let (revoked, overtaken) = Default::default();
-        let fill = Arc::new(Fill { address, feed, invitation, revoked, overtaken });
+        channel: Arc<FillChannel>,
+        collapse_key: Option<CollapseKey>,
+    ) -> FillGuard {
+        let (revoked, superseded) = Default::default();
+        let fill = Arc::new(Fill { address, channel, collapse_key, revoked, superseded });
         self.running.entry(address.id).or_default().push(fill.clone());
-        Registration { table: table.clone(), fill }
+        FillGuard { table: table.clone(), fill }
     }
 
     /// Keeps the fills that began before `fill` from storing their older answers in `slot`.
-    pub fn overtake(&self, fill: &Fill, slot: ObjectAddress) {
+    pub fn supersede(&self, fill: &Fill, slot: ObjectAddress) {
         for earlier in self.running(fill.address).take_while(|other| !ptr::eq(&***other, fill)) {
-            if !earlier.is_overtaken(slot) {
-                earlier.overtaken.lock().push(slot);
+            if !earlier.is_superseded(slot) {
+                earlier.superseded.lock().push(slot);
             }
         }
     }
-
-    pub fn expects_uncacheable(&self, object: ObjectId, authorised: bool) -> bool {
-        self.uncacheable(object).is_some_and(|note| {
-            note.lasting && note.authorised == authorised && note.when.elapsed() < UNCACHEABLE_FOR
-        })
-    }
-
-    pub fn note_uncacheable(&mut self, note: Uncacheable) {
-        self.uncacheable[hint(note.object)] = Some(note);
-    }
-
-    pub fn note_cacheable(&mut self, object: ObjectId) {
-        self.uncacheable[hint(object)].take_if(|note| note.object == object);
-    }
-
-    fn uncacheable(&self, object: ObjectId) -> Option<Uncacheable> {
-        self.uncacheable[hint(object)].filter(|note| note.object == object)
-    }
-
-    /// How much to fetch at least from `start`: twice the last run if this one continues it, so a
-    /// player that asks for a film in small ranges soon costs one request for many of them.
-    pub fn read_ahead(&self, object: ObjectId, version: Version, start: u64) -> u64 {
-        match &self.runs[hint(object)] {
-            Some((of, last)) if *of == version && last.end == start => {
-                (2 * (last.end - last.start)).min(CARRY_ON)
-            }
-            _ => 0,
-        }
-    }
-
-    pub fn note_run(&mut self, object: ObjectId, version: Version, run: Range<u64>) {
-        self.runs[hint(object)] = Some((version, run));
-    }
 }
 
-fn hint(object: ObjectId) -> usize {
-    object.short() as usize % HINTS
-}
-
-/// A fill's entry in the table, held by its task.
-pub struct Registration {
+/// Keeps a fill in the table for as long as its task holds it.
+pub struct FillGuard {
     table: Arc<FillTable>,
     pub fill: Arc<Fill>,
 }
 
-impl Drop for Registration {
+impl Drop for FillGuard {
     fn drop(&mut self) {
         let object = self.fill.address.id;
         let mut shard = self.table.lock(object);
@@ -194,6 +128,6 @@ impl Drop for Registration {
         }
         drop(shard);
         // This counts only if the task never finished, because its worker stopped first.
-        self.fill.feed.conclude(Answer::Failed(Setback::Failed(Fault::STOPPING)));
+        self.fill.channel.conclude(FillAnswer::Failed(RequestError::STOPPING));
     }
 }

@@ -11,7 +11,9 @@ struct Case {
     request: &'static str,
     status: u16,
     ttl: Ttl,
+    stale: Stale,
     set_cookie: SetCookie,
+    origin_authorizes: bool,
     not_after: Option<Timestamp>,
     requested: Timestamp,
 }
@@ -19,21 +21,20 @@ struct Case {
 const PLAIN: Case = Case {
     request: "",
     status: 200,
-    ttl: Ttl {
-        default: None,
-        negative: None,
-        overriding: None,
-        forced: None,
-        force: None,
-        redirect: None,
-    },
+    ttl: Ttl { default: None, negative: None, overriding: None, force: None, redirect: None },
+    stale: Stale { while_revalidate: None, if_error: None },
     set_cookie: SetCookie::Strip,
+    origin_authorizes: false,
     not_after: None,
     requested: NOW,
 };
 
 impl Case {
     fn assess(self, response: &str) -> Result<Freshness, Unstorable> {
+        self.assessment(response).freshness
+    }
+
+    fn assessment(self, response: &str) -> Assessment {
         assess(&Exchange {
             request: &headers(self.request),
             status: StatusCode::from_u16(self.status).unwrap(),
@@ -41,7 +42,9 @@ impl Case {
             requested: self.requested,
             received: NOW,
             ttl: &self.ttl,
+            stale: &self.stale,
             set_cookie: self.set_cookie,
+            origin_authorizes: self.origin_authorizes,
             not_after: self.not_after,
         })
     }
@@ -125,7 +128,7 @@ fn the_routes_ttl_fills_in_or_replaces_a_lifetime() {
     assert_eq!(Case { status: 404, ..negative }.fresh_for(""), Ok(60));
     assert_eq!(Case { status: 500, ..negative }.fresh_for(""), Err(Unstorable::NoLifetime));
 
-    let forced = Case { ttl: Ttl { forced: MINUTE, ..PLAIN.ttl }, ..PLAIN };
+    let forced = Case { ttl: Ttl { overriding: MINUTE, ..PLAIN.ttl }, ..PLAIN };
     assert_eq!(forced.fresh_for("Cache-Control: max-age=0"), Ok(60));
     assert_eq!(forced.fresh_for("Cache-Control: private"), Err(Unstorable::Private));
 }
@@ -195,7 +198,7 @@ fn revalidation_directives_forbid_every_stale_use() {
             RequestDirectives::parse(&headers("Cache-Control: max-stale, stale-if-error=9"), false);
         assert_eq!(freshness.usability(later, &lenient), Usability::Stale);
         assert!(!freshness.serves_when_unreachable(later));
-        assert!(!freshness.serves_on_error(later, StatusCode::BAD_GATEWAY, &lenient));
+        assert!(!freshness.serves_on_error(later, &lenient));
     }
 }
 
@@ -207,4 +210,89 @@ fn nothing_outlives_a_presigned_url() {
     assert_eq!(freshness.remaining(NOW), 10);
     assert_eq!(freshness.usability(end, &RequestDirectives::default()), Usability::Stale);
     assert!(!freshness.serves_when_unreachable(end));
+}
+
+#[test]
+fn a_forced_lifetime_overrules_what_a_success_forbids() {
+    let forced = Case { ttl: Ttl { force: MINUTE, ..PLAIN.ttl }, ..PLAIN };
+    for control in ["private, max-age=0", "no-store", "no-cache", "max-age=5"] {
+        let response = format!("Cache-Control: {control}");
+        assert_eq!(forced.fresh_for(&response), Ok(60), "{control}");
+    }
+    let refusal = Case { status: 403, ..forced }.fresh_for("Cache-Control: private");
+    assert_eq!(refusal, Err(Unstorable::Private));
+}
+
+#[test]
+fn a_redirect_gets_only_the_routes_lifetime_for_redirects() {
+    let ttl = Ttl { redirect: MINUTE, ..PLAIN.ttl };
+    for status in [301, 302, 303, 307, 308] {
+        let case = Case { status, ttl, ..PLAIN };
+        assert_eq!(case.fresh_for(""), Ok(60));
+        assert_eq!(case.fresh_for("Cache-Control: max-age=5"), Ok(5));
+    }
+    assert_eq!(Case { ttl, ..PLAIN }.fresh_for(""), Err(Unstorable::NoLifetime));
+}
+
+#[test]
+fn the_routes_stale_windows_yield_to_whatever_the_response_says() {
+    let case = Case { stale: Stale { while_revalidate: MINUTE, if_error: MINUTE }, ..PLAIN };
+    let (later, none) = (NOW.plus_seconds(30), RequestDirectives::default());
+    for (control, while_revalidating, on_error) in [
+        ("max-age=1", true, true),
+        ("max-age=1, stale-if-error=5", true, false),
+        ("max-age=1, stale-while-revalidate=0", false, true),
+        ("max-age=1, must-revalidate", false, false),
+        ("max-age=1, proxy-revalidate", false, false),
+        ("s-maxage=1", false, false),
+        ("no-cache", false, false),
+        ("public", false, false),
+    ] {
+        let freshness = case.assess(&format!("Cache-Control: {control}\nETag: \"a\"")).unwrap();
+        let uses = (
+            freshness.usability(later, &none) == Usability::StaleWhileRevalidating,
+            freshness.serves_on_error(later, &none),
+        );
+        assert_eq!(uses, (while_revalidating, on_error), "{control}");
+    }
+    assert_eq!(case.fresh_for(""), Err(Unstorable::NoLifetime));
+}
+
+#[test]
+fn those_who_waited_share_what_is_not_personal() {
+    use Audience::*;
+    for (request, status, response, audience) in [
+        ("", 200, "Cache-Control: max-age=1\nAge: 9", Everyone),
+        ("", 200, "Cache-Control: max-age=0\nETag: \"a\"", SameCredentials),
+        ("", 200, "Cache-Control: s-maxage=0\nETag: \"a\"", Requester),
+        ("", 200, "Cache-Control: no-cache, max-age=9\nETag: \"a\"", Requester),
+        ("", 200, "Cache-Control: private, max-age=9", Requester),
+        ("", 200, "", Requester),
+        ("", 503, "Cache-Control: no-cache", Everyone),
+        ("", 503, "Cache-Control: private", Requester),
+        ("", 503, "Cache-Control: no-store", Requester),
+        ("", 503, "Set-Cookie: id=1", Requester),
+        ("Authorization: x", 503, "", SameCredentials),
+        ("", 404, "", SameCredentials),
+        ("", 429, "", SameCredentials),
+        ("", 429, "Cache-Control: private", Requester),
+        ("", 400, "", Requester),
+        ("", 401, "", Requester),
+        ("", 403, "", Requester),
+    ] {
+        let found = Case { request, status, ..PLAIN }.assessment(response).audience;
+        assert_eq!(found, audience, "{request} {status} {response}");
+    }
+}
+
+#[test]
+fn where_the_origin_judges_each_request_only_successes_are_stored() {
+    let case = Case { request: "Authorization: x", origin_authorizes: true, ..PLAIN };
+    let private = "Cache-Control: private, max-age=60";
+    assert_eq!(case.fresh_for("Cache-Control: max-age=60"), Ok(60));
+    assert_eq!(case.fresh_for(&format!("{private}\nETag: \"a\"")), Ok(60));
+    assert_eq!(case.fresh_for(&format!("{private}\nETag: W/\"a\"")), Err(Unstorable::Private));
+    assert_eq!(case.fresh_for("Cache-Control: no-store\nETag: \"a\""), Err(Unstorable::NoStore));
+    let missing = Case { status: 404, ..case }.fresh_for("Cache-Control: public, max-age=60");
+    assert_eq!(missing, Err(Unstorable::Status(StatusCode::NOT_FOUND)));
 }

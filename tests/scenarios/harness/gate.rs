@@ -17,6 +17,17 @@ struct State {
 }
 
 impl Gate {
+    /// For an origin that stalls, where the order of events does not matter.
+    pub fn opening_after(pause: Duration) -> Self {
+        let gate = Self::default();
+        let opener = gate.clone();
+        thread::spawn(move || {
+            thread::sleep(pause);
+            opener.open();
+        });
+        gate
+    }
+
     pub fn open(&self) {
         self.change(|state| state.open = true);
     }

@@ -20,6 +20,8 @@ pub struct Object {
     pub control: &'static str,
     pub headers: Vec<(&'static str, String)>,
     pub ranges: Ranges,
+    /// Never answers 304.
+    pub ignores_validators: bool,
     pub framing: Framing,
     /// Hangs up on reaching this offset in the object.
     pub cut_at: Option<usize>,
@@ -67,6 +69,7 @@ impl Object {
             control: "max-age=3600",
             headers: Vec::new(),
             ranges: Ranges::Honoured,
+            ignores_validators: false,
             framing: Framing::Length,
             cut_at: None,
             silent: false,
@@ -125,7 +128,7 @@ impl Object {
             Some(given) => Some(given) == tag,
             None => modified.is_some() && request.header("if-modified-since") == modified,
         };
-        if is_known {
+        if is_known && !self.ignores_validators {
             return (304, 0..0, None);
         }
         let condition = request.header("if-range");

@@ -156,6 +156,12 @@ impl Proxy {
         values.reduce(|sum, value| sum + value).unwrap_or_else(|| panic!("no {name} {labels:?}"))
     }
 
+    /// Returns once a proxy with one worker has read every request that was sent before.
+    pub fn await_reading(&self) {
+        (0..2)
+            .for_each(|_| drop(self.get("/none").header("Cache-Control", "only-if-cached").send()));
+    }
+
     /// Waits until all that was stored has reached the device.
     #[track_caller]
     pub fn settle(&self) {

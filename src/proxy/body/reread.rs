@@ -1,0 +1,60 @@
+//! Reading a frame's bytes again, so that the server need not hold them for a stream that has stalled.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+
+use crate::cache::{Access, BlockNumber, BodyPin, Head};
+use crate::proxy::request::RequestContext;
+
+/// Gives one frame's bytes again on each call, or `None` if they can no longer be had.
+pub type Reread = Box<dyn Fn() -> LocalBoxFuture<'static, Option<Bytes>>>;
+
+/// One version of an object, without any of its bytes.
+pub struct RereadSource {
+    request: Rc<RequestContext>,
+    head: Arc<Head>,
+    _pin: BodyPin,
+}
+
+impl RereadSource {
+    pub fn new(request: Rc<RequestContext>, head: Arc<Head>) -> Rc<Self> {
+        let _pin = request.cache().pin_body(request.address.partition, &head);
+        Rc::new(Self { request, head, _pin })
+    }
+
+    /// `span` lies within one block.
+    pub fn of(self: &Rc<Self>, span: Range<u64>) -> Reread {
+        let source = self.clone();
+        Box::new(move || source.clone().read(span.clone()).boxed_local())
+    }
+
+    async fn read(self: Rc<Self>, span: Range<u64>) -> Option<Bytes> {
+        let is_whole = |bytes: &Bytes| bytes.len() as u64 == span.end - span.start;
+        match self.stored(&span).await.filter(is_whole) {
+            Some(bytes) => Some(bytes),
+            None if self.request.can_fetch_ranges(&self.head) => {
+                self.request.fetch_spec().ok()?.read_range(&self.head, span).await
+            }
+            None => None,
+        }
+    }
+
+    async fn stored(&self, span: &Range<u64>) -> Option<Bytes> {
+        let (request, head, block) = (&self.request, &self.head, BlockNumber::holding(span.start));
+        let within = (span.start - block.start()) as usize..(span.end - block.start()) as usize;
+        if !head.is_inline() {
+            let partition = request.address.partition;
+            let read =
+                request.cache().block_range(partition, head, block, within, Access::ReadOnly);
+            return read.await.map(|(bytes, _)| bytes);
+        }
+        let (object, _) = request.look_up(Access::ReadOnly).await.object?;
+        let is_same = object.head.version == head.version && within.end <= object.inline.len();
+        is_same.then(|| object.inline.slice(within))
+    }
+}

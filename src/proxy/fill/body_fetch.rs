@@ -1,0 +1,173 @@
+//! Moves an origin's body into a fill's channel and into the cache, and resumes it when it is cut.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::answer::{Delivery, SharedAnswer};
+use super::channel::FillEnd;
+use super::range_fetch::RangeAttempts;
+use super::ranged_body::RangedBody;
+use super::spec::FetchSpec;
+use super::storing::{HeadBody, store_head};
+use super::table::Fill;
+use crate::cache::{BLOCK_SIZE, BlockNumber, BodyPin, Head};
+use crate::proxy::error::{BodyError, RequestError};
+
+/// How much of a body is still fetched for the cache once nobody is reading it. Whole pictures are
+/// worth finishing for the next client; an abandoned film is not.
+const WORTH_FINISHING: u64 = 8 << 20;
+
+/// The same for a body that is not stored, where all there is to gain is to keep the connection.
+const WORTH_DRAINING: u64 = 16 << 10;
+
+pub struct BodyFetch<'a> {
+    spec: &'a FetchSpec,
+    fill: &'a Fill,
+    head: Arc<Head>,
+    is_stored: bool,
+    /// The body's length. A resumed response may tell it when the first did not.
+    length: Option<u64>,
+    /// The bytes yet to come.
+    rest: Range<u64>,
+    /// The first block that is not complete yet and whose first byte this fill has or will have.
+    incomplete: BlockNumber,
+    /// Where to give up, set while nobody follows.
+    give_up_at: Option<u64>,
+    _pin: BodyPin,
+}
+
+impl<'a> BodyFetch<'a> {
+    /// `span` ends at `u64::MAX` when the body's length is unknown.
+    pub fn new(
+        spec: &'a FetchSpec,
+        fill: &'a Fill,
+        answer: &SharedAnswer,
+        span: Range<u64>,
+    ) -> Self {
+        Self {
+            spec,
+            fill,
+            head: answer.head.clone(),
+            is_stored: spec.access.is_counted() && matches!(answer.delivery, Delivery::Stored),
+            length: answer.head.length,
+            incomplete: BlockNumber::holding(span.start.saturating_add(BLOCK_SIZE - 1)),
+            rest: span,
+            give_up_at: None,
+            _pin: spec.cache().pin_body(fill.address.partition, &answer.head),
+        }
+    }
+
+    pub async fn run(mut self, answer: SharedAnswer, mut body: RangedBody) {
+        if self.rest.is_empty() {
+            self.advance(Bytes::new()).await;
+        }
+        self.fill.channel.begin(answer, self.rest.clone());
+        let end = self.transfer(&mut body).await.unwrap_or_else(FillEnd::Failed);
+        let is_complete = matches!(end, FillEnd::Complete);
+        self.fill.channel.end(end);
+        if is_complete {
+            body.finish().await;
+        }
+    }
+
+    async fn transfer(&mut self, body: &mut RangedBody) -> Result<FillEnd, BodyError> {
+        let mut attempts = RangeAttempts::default();
+        while !self.rest.is_empty() {
+            if !self.is_wanted().await {
+                return Ok(FillEnd::Stopped);
+            }
+            let cut = match body.next_within(&self.rest).await {
+                Ok(Some(piece)) => {
+                    self.advance(piece).await;
+                    attempts = RangeAttempts::default();
+                    continue;
+                }
+                Ok(None) if self.length.is_none() && body.offset == self.rest.start => {
+                    (self.length, self.rest.end) = (Some(self.rest.start), self.rest.start);
+                    self.advance(Bytes::new()).await;
+                    continue;
+                }
+                Ok(None) => RequestError::WRONG_LENGTH,
+                Err(error) => error,
+            };
+            if !self.head.has_strong_validator || self.spec.routed.signs_conditions {
+                return Err(cut.into());
+            }
+            *body = Box::pin(attempts.fetch(self.spec, &self.head, self.rest.clone(), Some(cut)))
+                .await?;
+            if let (None, Some(length)) = (self.length, body.length) {
+                (self.length, self.rest.end) = (Some(length), length);
+            }
+        }
+        Ok(FillEnd::Complete)
+    }
+
+    /// Waits for a follower to want more. With none left, a short remainder is still finished, and
+    /// of a long one the current block.
+    async fn is_wanted(&mut self) -> bool {
+        if self.fill.channel.demand().await {
+            self.give_up_at = None;
+            return true;
+        }
+        let Range { start, end } = self.rest;
+        let worth = if self.is_stored { WORTH_FINISHING } else { WORTH_DRAINING };
+        let give_up_at = *self.give_up_at.get_or_insert(match self.length {
+            Some(_) if end - start <= worth => end,
+            _ if !self.is_stored => start,
+            Some(_) => start.next_multiple_of(BLOCK_SIZE),
+            None => start + worth,
+        });
+        start < give_up_at
+    }
+
+    /// Stores what a piece completes, and then lets the followers have it.
+    async fn advance(&mut self, piece: Bytes) {
+        let channel = &self.fill.channel;
+        self.rest.start += piece.len() as u64;
+        if !piece.is_empty() {
+            channel.push(piece);
+        }
+        let arrived = self.rest.start;
+        let is_whole = self.length == Some(arrived);
+        // A body that may yet prove to be one block long would share its head's record.
+        if self.length.unwrap_or(arrived) > BLOCK_SIZE {
+            let length = self.length.unwrap_or(u64::MAX);
+            while self.incomplete.start() < arrived && self.incomplete.end(length) <= arrived {
+                self.store_block(self.incomplete.start()..self.incomplete.end(length)).await;
+                self.incomplete = self.incomplete.next();
+            }
+            if is_whole && self.head.length.is_none() {
+                self.store_head(&[]).await;
+            }
+        } else if is_whole && let Some(body) = channel.pieces(0..arrived) {
+            self.store_head(&body).await;
+        }
+        channel.publish(arrived, self.incomplete.start());
+    }
+
+    async fn store_block(&self, span: Range<u64>) {
+        let cache = self.spec.cache();
+        if self.is_stored
+            && let Some(body) = self.fill.channel.pieces(span)
+        {
+            cache.wait_for_room().await;
+            let (partition, access) = (self.fill.address.partition, self.spec.access);
+            cache.insert_block(partition, &self.head, self.incomplete, &body, access);
+        }
+    }
+
+    async fn store_head(&self, inline: &[Bytes]) {
+        if self.is_stored {
+            let measured;
+            let head = if self.head.length == self.length {
+                &*self.head
+            } else {
+                measured = Head { length: self.length, ..Head::clone(&self.head) };
+                &measured
+            };
+            store_head(self.spec, self.fill, head, HeadBody::Inline(inline)).await;
+        }
+    }
+}
