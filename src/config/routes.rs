@@ -25,8 +25,6 @@ use super::partitions::Partition;
 pub struct Route {
     /// The `route` label of metrics.
     pub name: String,
-    /// The first of `hosts`.
-    pub host: Option<String>,
     /// In lower case, without a port. A leading `*.` matches any subdomain. Empty for any host.
     pub hosts: Vec<String>,
     pub prefix: Option<String>,
@@ -116,7 +114,6 @@ fn hides(first: &Route, later: &Route) -> bool {
 pub(super) fn catch_all(position: usize, origin: &Origin) -> Route {
     Route {
         name: origin.name.clone(),
-        host: None,
         hosts: Vec::new(),
         prefix: None,
         suffixes: Vec::new(),
@@ -214,7 +211,6 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
         [("strip", SetCookie::Strip), ("bypass", SetCookie::Bypass), ("store", SetCookie::Store)];
     let route = Route {
         name: name.optional(Field::text)?.unwrap_or(usual_name),
-        host: hosts.first().cloned(),
         hosts,
         prefix,
         suffixes,

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use http::StatusCode;
 
+use super::purge_request::PurgeError;
 use crate::origin::OriginError;
 use crate::route::Refusal;
 
@@ -14,6 +15,8 @@ pub struct RequestError {
     pub status: StatusCode,
     pub blame: Blame,
     pub message: Cow<'static, str>,
+    /// S3's name for the error, where the status alone does not tell it.
+    pub s3_code: Option<&'static str>,
 }
 
 /// Whose fault an error is, which decides whether a stale copy may be sent in its place.
@@ -44,15 +47,25 @@ impl RequestError {
         Blame::Client,
         "the request has too many ranges (limits.ranges)",
     );
+    pub const DELETE_LIST_TOO_LONG: Self = Self::new(
+        StatusCode::PAYLOAD_TOO_LARGE,
+        Blame::Client,
+        "the list of objects to delete is longer than 2 MiB",
+    );
+    pub const DELETE_LIST_CUT: Self = Self::new(
+        StatusCode::REQUEST_TIMEOUT,
+        Blame::Client,
+        "the list of objects to delete did not arrive whole (limits.idle_timeout)",
+    );
 
     const fn new(status: StatusCode, blame: Blame, message: &'static str) -> Self {
-        Self { status, blame, message: Cow::Borrowed(message) }
+        Self { status, blame, message: Cow::Borrowed(message), s3_code: None }
     }
 
     /// The origin answered a request for more of a body with this error.
     pub fn gap_refused(status: StatusCode) -> Self {
         let message = format!("the origin answered {} for part of the object", status.as_u16());
-        Self { status, blame: Blame::Origin, message: message.into() }
+        Self { status, blame: Blame::Origin, message: message.into(), s3_code: None }
     }
 }
 
@@ -64,13 +77,26 @@ impl From<OriginError> for RequestError {
             false if error.is_overload() => Blame::Queue,
             false => Blame::Origin,
         };
-        Self { status, blame, message: error.to_string().into() }
+        Self { status, blame, message: error.to_string().into(), s3_code: None }
     }
 }
 
 impl From<Refusal> for RequestError {
     fn from(refusal: Refusal) -> Self {
-        Self::new(refusal.status, Blame::Client, refusal.reason)
+        Self {
+            s3_code: refusal.s3_code,
+            ..Self::new(refusal.status, Blame::Client, refusal.reason)
+        }
+    }
+}
+
+impl From<PurgeError> for RequestError {
+    fn from(error: PurgeError) -> Self {
+        let (status, blame) = match error {
+            PurgeError::Invalid(_) => (StatusCode::BAD_REQUEST, Blame::Client),
+            PurgeError::NotDurable(_) => (StatusCode::SERVICE_UNAVAILABLE, Blame::Proxy),
+        };
+        Self { status, blame, message: error.to_string().into(), s3_code: None }
     }
 }
 

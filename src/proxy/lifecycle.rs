@@ -22,6 +22,8 @@ pub enum ProxyError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Origin(#[from] SetupError),
+    #[error("{0}")]
+    ClientKeys(String),
     #[error("cannot open the access log: {0}")]
     AccessLog(#[from] std::io::Error),
 }
@@ -34,12 +36,18 @@ pub fn plan(config: &Config) -> Plan {
     Store::plan(config)
 }
 
+fn router(config: &Config, node: &str) -> Result<Router, ProxyError> {
+    let router = Router::new(config, node);
+    router.load_client_keys().map_err(ProxyError::ClientKeys)?;
+    Ok(router)
+}
+
 impl Proxy {
     /// Opens the devices last, so that a fault elsewhere leaves them untouched.
     pub fn open(config: Config, registry: &Metrics) -> Result<Self, ProxyError> {
         let node = format!("{:016x}", fastrand::u64(..));
         let metrics = Arc::new(ProxyMetrics::new(registry));
-        let routing = (Router::new(&config, &node), Origins::new(&config, registry)?);
+        let routing = (router(&config, &node)?, Origins::new(&config, registry)?);
         let log =
             config.access_log.as_ref().map(|log| AccessLog::open(log, registry)).transpose()?;
         let cache = Cache::open(&config, registry)?;
@@ -64,7 +72,7 @@ impl Proxy {
     pub fn reload(&self, config: Config) -> Result<(), ProxyError> {
         let shared = &self.0;
         let old = shared.settings.lock().clone();
-        let router = Router::new(&config, &shared.node);
+        let router = router(&config, &shared.node)?;
         let origins = old.origins.reload(&config, &shared.registry)?;
         let generation = old.generation + 1;
         let settings = Settings::new(generation, config, (router, origins), &shared.metrics);
@@ -85,6 +93,8 @@ impl Proxy {
     /// Housekeeping, for once a second.
     pub fn tick(&self) {
         self.0.metrics.tick();
+        let settings = self.0.settings.lock().clone();
+        settings.router.reload_client_keys();
         if self.0.successor.get().is_none() {
             self.0.cache.tick();
         }

@@ -1,14 +1,28 @@
 //! A purge as an operator asks for it, and why it may fail.
 
+use http::request::Parts;
 use serde::{Deserialize, Serialize};
 
-use crate::route::Refusal;
+use crate::route::{Refusal, client_url};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PurgeRequest {
     pub target: PurgeTarget,
     /// Makes the objects stale instead of dropping them.
     pub soft: bool,
+}
+
+impl PurgeRequest {
+    /// What a PURGE on the public port asks for. A final `*` makes a prefix, as it does in nginx.
+    pub fn of(request: &Parts) -> Self {
+        let url =
+            client_url(request, request.uri.path_and_query().map_or("/", |each| each.as_str()));
+        let target = match url.strip_suffix('*') {
+            Some(prefix) => PurgeTarget::Prefix(prefix.to_owned()),
+            None => PurgeTarget::Url(url),
+        };
+        Self { target, soft: false }
+    }
 }
 
 /// URLs and prefixes are as a client would write them.

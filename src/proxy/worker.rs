@@ -9,13 +9,14 @@ use std::time::Instant;
 
 use futures_util::future::LocalBoxFuture;
 use http::request::Parts;
-use http::{HeaderMap, Method, Request, Response};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::{Body, Incoming};
 
 use super::body::ProxyBody;
 use super::driver::read;
 use super::error::RequestError;
 use super::inspect::{Inspection, inspect};
+use super::outcome::{ForwardReason, Outcome};
 use super::purge::purge;
 use super::purge_request::{PurgeError, PurgeRequest};
 use super::recorder::Recorder;
@@ -77,10 +78,18 @@ impl tower::Service<Request<Incoming>> for ConnectionService {
     fn call(&mut self, request: Request<Incoming>) -> Self::Future {
         let (started, context) = (Instant::now(), self.worker.current());
         let (head, body) = request.into_parts();
-        let routed = match RoutedRequest::of(&context.settings, &head) {
+        let routed = match context.settings.router.authorize_purge(&head, &self.peer) {
+            None => RoutedRequest::of(&context.settings, &head),
+            Some(Ok(())) => {
+                return Box::pin(self.clone().purge(context.settings.clone(), head, started));
+            }
+            Some(Err(refusal)) => Err(refusal.into()),
+        };
+        let routed = match routed {
             Ok(routed) => routed,
             Err(error) => {
-                return Box::pin(ready(Ok(self.refuse(&context.settings, &head, error, started))));
+                let response = self.respond(&context.settings, &head, error.into(), started);
+                return Box::pin(ready(Ok(response)));
             }
         };
         let worker = self.worker.clone();
@@ -93,23 +102,46 @@ impl tower::Service<Request<Incoming>> for ConnectionService {
             } else {
                 Box::pin(write(&request, body)).await
             };
-            request.router().finish(request.routed.route, &mut reply.headers);
+            reply.finish(request.router(), Some(request.routed.route), &request.head);
             Ok(ProxyBody::response(reply, request))
         })
     }
 }
 
 impl ConnectionService {
-    fn refuse(
+    /// Answers a PURGE that its route has allowed.
+    async fn purge(
+        self,
+        settings: Arc<Settings>,
+        request: Parts,
+        started: Instant,
+    ) -> Result<Response<ProxyBody>, Infallible> {
+        let (worker, asked) = (self.worker.clone(), PurgeRequest::of(&request));
+        // A task of its own, so that a client that leaves does not keep it out of the journal.
+        let purged = tokio::task::spawn_local(async move { Ok(purge(&worker, &asked).await?) });
+        if let Err(error) = purged.await.unwrap_or(Err(RequestError::STOPPING)) {
+            return Ok(self.respond(&settings, &request, error.into(), started));
+        }
+        let outcome = Outcome::Uncached { why: ForwardReason::Method, collapsed: false };
+        let reply = Reply::empty(StatusCode::OK, HeaderMap::new(), outcome);
+        let mut response = self.respond(&settings, &request, reply, started);
+        response
+            .headers_mut()
+            .insert("cache-status", HeaderValue::from_static("tenure; detail=purged"));
+        Ok(response)
+    }
+
+    /// Sends a reply for which neither the cache nor an origin was read.
+    fn respond(
         &self,
         settings: &Settings,
         request: &Parts,
-        error: RequestError,
+        mut reply: Reply,
         started: Instant,
     ) -> Response<ProxyBody> {
+        reply.finish(&settings.router, settings.router.route_of(request), request);
         let shared = &self.worker.shared;
         let recorder = Recorder { shared, settings, route: None, request, peer: &self.peer };
-        let reply = Reply::from(error);
         recorder.head(reply.status, reply.outcome, &reply.content, started.elapsed());
         reply.into_response(ProxyBody::recorded)
     }

@@ -2,48 +2,137 @@
 
 use std::rc::Rc;
 
-use http::{HeaderMap, StatusCode};
-use hyper::body::Incoming;
+use bytes::Bytes;
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use http::Response;
+use http_body_util::{BodyExt, Either, Full, LengthLimitError, Limited};
+use hyper::body::{Body, Incoming};
+use tokio::sync::mpsc;
+use tokio::task::spawn_local;
 
 use super::actions::relayed;
+use super::content::Content;
 use super::error::RequestError;
 use super::outcome::ForwardReason;
 use super::purge::purge;
 use super::purge_request::{PurgeError, PurgeRequest, PurgeTarget};
-use super::recorder::{host, target};
 use super::reply::Reply;
 use super::request::RequestContext;
-use crate::rules;
+use crate::origin::OriginBody;
+use crate::route::s3::VerifiedBody;
+use crate::route::{Invalidation, Router};
+
+/// A bulk delete names at most 1,000 objects, of 1 KiB each. The rest is room for markup.
+const LONGEST_DELETE_LIST: usize = 2 << 20;
 
 /// Passes the request on. What it makes out of date is gone before the client hears.
 pub async fn write(request: &Rc<RequestContext>, body: Incoming) -> Reply {
-    let request = request.clone();
-    let exchange = async move {
-        let (context, upstream) = (&request.context, request.upstream()?);
-        let mut response = context.client.send(request.route().origin, upstream, body).await?;
-        context.received(request.routed.route, &mut response);
-        invalidate(&request, response.status(), response.headers()).await;
-        Ok(relayed(response, ForwardReason::Method))
-    };
     // A task of its own, because the origin makes the change even if the client leaves.
-    tokio::task::spawn_local(exchange)
+    spawn_local(exchange(request.clone(), body))
         .await
         .unwrap_or(Err(RequestError::STOPPING))
         .unwrap_or_else(RequestError::into)
 }
 
-/// Drops what a response to an unsafe method says has changed (RFC 9111, section 4.4).
-async fn invalidate(request: &RequestContext, status: StatusCode, response: &HeaderMap) {
-    let (head, host) = (&request.head, host(&request.head));
-    let changed = rules::invalidated(&head.method, status, response, host, target(head));
-    let purges = changed.into_iter().map(|target| async move {
-        let host = if host.is_empty() { "localhost" } else { host };
-        let target = PurgeTarget::Url(format!("http://{host}{target}"));
+async fn exchange(request: Rc<RequestContext>, body: Incoming) -> Result<Reply, RequestError> {
+    let (router, route, head) = (request.router(), request.routed.route, &request.head);
+    let (body, deleted) = if reads_delete_list(&request, &body) {
+        let list = read_delete_list(&request, body).await?;
+        let deleted = router.bulk_deleted(route, head, &list)?;
+        (Either::Left(Full::new(list)), deleted)
+    } else {
+        (Either::Right(body), None)
+    };
+    let mut response = send(&request, body).await?;
+    request.context.received(route, &mut response);
+
+    let answer = (response.status(), response.headers());
+    let changed = router.invalidations(route, head, answer, deleted.as_deref());
+    invalidate(&request, &changed).await;
+    // S3 answers a copy or a multipart completion at once, and ends the body when it has finished.
+    let may_be_unfinished = !changed.is_empty()
+        && response.body().size_hint().exact().is_none()
+        && router.is_object_write(route, head);
+    let mut reply = relayed(response, ForwardReason::Method);
+    if may_be_unfinished {
+        reply.content = invalidating_at_end(reply.content, request, changed);
+    }
+    Ok(reply)
+}
+
+/// A route that signs must check the list. Any other reads it only if it is sure to fit.
+fn reads_delete_list(request: &RequestContext, body: &Incoming) -> bool {
+    let fits = body.size_hint().upper().is_some_and(|length| length <= LONGEST_DELETE_LIST as u64);
+    Router::is_bulk_delete(&request.head) && (fits || request.router().signs(request.routed.route))
+}
+
+async fn read_delete_list(request: &RequestContext, body: Incoming) -> Result<Bytes, RequestError> {
+    if body.size_hint().lower() > LONGEST_DELETE_LIST as u64 {
+        return Err(RequestError::DELETE_LIST_TOO_LONG);
+    }
+    let timeout = request.context.settings.config.limits.idle_timeout;
+    match tokio::time::timeout(timeout, Limited::new(body, LONGEST_DELETE_LIST).collect()).await {
+        Ok(Ok(list)) => Ok(list.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(RequestError::DELETE_LIST_TOO_LONG),
+        Ok(Err(_)) | Err(_) => Err(RequestError::DELETE_LIST_CUT),
+    }
+}
+
+/// Sends the request, and checks the body against its signed hash if the route verifies clients.
+async fn send(
+    request: &RequestContext,
+    body: Either<Full<Bytes>, Incoming>,
+) -> Result<Response<OriginBody>, RequestError> {
+    let (client, origin, upstream) =
+        (&request.context.client, request.route().origin, request.upstream()?);
+    let Some(expected) = request.router().expected_payload(request.routed.route, &request.head)
+    else {
+        return Ok(client.send(origin, upstream, body).await?);
+    };
+    let (body, mismatch) = VerifiedBody::new(body, expected)?;
+    let sent = client.send(origin, upstream, body).await;
+    sent.map_err(|error| mismatch().map_or_else(|| error.into(), RequestError::from))
+}
+
+/// The same body, which ends only once `changed` has been dropped again. The origin's body is read
+/// to its end even if the client leaves.
+fn invalidating_at_end(
+    mut content: Content,
+    request: Rc<RequestContext>,
+    changed: Vec<Invalidation>,
+) -> Content {
+    let (sender, mut receiver) = mpsc::channel(1);
+    spawn_local(async move {
+        let mut frames = stream::poll_fn(|context| content.poll(context));
+        let failure = loop {
+            match frames.next().await {
+                Some(Ok((frame, source))) => {
+                    _ = sender.send(Ok((frame.into_data().unwrap_or_default(), source))).await;
+                }
+                ended => break ended.and_then(Result::err),
+            }
+        };
+        invalidate(&request, &changed).await;
+        if let Some(error) = failure {
+            _ = sender.send(Err(error)).await;
+        }
+    });
+    let pieces = stream::poll_fn(move |context| receiver.poll_recv(context));
+    Content::Pieces { pieces: pieces.boxed_local(), remaining: None }
+}
+
+async fn invalidate(request: &RequestContext, changed: &[Invalidation]) {
+    let purges = changed.iter().map(|changed| async move {
+        let target = match changed.clone() {
+            Invalidation::Url(url) => PurgeTarget::Url(url),
+            Invalidation::Prefix(prefix) => PurgeTarget::Prefix(prefix),
+        };
         let purged = purge(&request.worker, &PurgeRequest { target, soft: false }).await;
         // A Location that no route serves names nothing that we could have stored.
         if let Err(error @ PurgeError::NotDurable(_)) = purged {
-            tracing::debug!("after a {}: {error}", head.method);
+            tracing::debug!("after a {}: {error}", request.head.method);
         }
     });
-    futures_util::future::join_all(purges).await;
+    join_all(purges).await;
 }

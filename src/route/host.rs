@@ -99,13 +99,25 @@ pub fn written_host(request: &Parts) -> &str {
     request.uri.authority().map(|authority| authority.as_str()).or_else(header).unwrap_or_default()
 }
 
-/// The GET that a client would send for a URL.
+/// The URL of `target` on the request's host.
+pub fn client_url(request: &Parts, target: &str) -> String {
+    let host = Some(written_host(request)).filter(|host| !host.is_empty());
+    format!("http://{}{target}", host.unwrap_or("localhost"))
+}
+
+/// Marks a request that this process made for its operator, who needs no signature. No request from
+/// the network can have it, since it is an extension and not a header.
+#[derive(Clone, Copy)]
+pub struct FromOperator;
+
+/// The GET that a client would send for a URL that an operator has named.
 pub fn request_for(url: &str) -> Result<Parts, Refusal> {
     /// What a browser escapes in a URL that a person typed.
     const TYPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
     let escaped = |_| utf8_percent_encode(url.trim(), TYPED).to_string().parse();
     let uri: Uri = url.parse().or_else(escaped).map_err(|_| Refusal::NOT_A_URL)?;
     let authority = uri.scheme().and(uri.authority()).ok_or(Refusal::NOT_A_URL)?;
-    let request = Request::get(&uri).header(HOST, authority.as_str()).body(());
+    let request =
+        Request::get(&uri).header(HOST, authority.as_str()).extension(FromOperator).body(());
     Ok(request.map_err(|_| Refusal::NOT_A_URL)?.into_parts().0)
 }

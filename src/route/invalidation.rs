@@ -6,7 +6,7 @@
 use http::request::Parts;
 use http::{HeaderMap, Method, StatusCode};
 
-use super::host::{RequestHost, written_host};
+use super::host::{RequestHost, client_url, written_host};
 use super::parameters::query_of;
 use super::path::{self, ESCAPED_IN_BUCKETS};
 use super::refusal::Refusal;
@@ -97,11 +97,10 @@ impl Router {
     ) -> Vec<Invalidation> {
         let mut response = response.clone();
         self.routes[route].responses.map_location(request, &mut response);
-        let host =
-            Some(written_host(request)).filter(|host| !host.is_empty()).unwrap_or("localhost");
+        let host = written_host(request);
         let target = request.uri.path_and_query().map_or("/", |target| target.as_str());
         let targets = rules::invalidated(&request.method, status, &response, host, target);
-        let url = |target: &str| format!("http://{host}{target}");
+        let url = |target: &str| client_url(request, target);
         let any_query = |target: &String| {
             let path = target.split('?').next().unwrap_or_default();
             [Invalidation::Url(url(path)), Invalidation::Prefix(url(path) + "?")]

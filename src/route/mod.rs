@@ -36,7 +36,7 @@ mod spellings;
 mod tests;
 
 pub use self::compiled::RouteMatch;
-pub use self::host::request_for;
+pub use self::host::{client_url, request_for};
 pub use self::invalidation::Invalidation;
 pub use self::peer::Peer;
 pub use self::purge::KeyScope;

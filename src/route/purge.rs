@@ -52,12 +52,6 @@ impl Router {
         Ok(minimal(scopes))
     }
 
-    /// [`Self::prefix_scopes`], with every scope taken as a prefix.
-    pub fn prefixes(&self, url_prefix: &str) -> Result<Vec<Vec<u8>>, Refusal> {
-        let scopes = self.prefix_scopes(url_prefix)?.into_iter();
-        Ok(scopes.map(|(KeyScope::Prefix(key) | KeyScope::Exact(key))| key).collect())
-    }
-
     /// The keys of everything that a URL starting with `url_prefix` can reach.
     pub fn prefix_scopes(&self, url_prefix: &str) -> Result<Vec<KeyScope>, Refusal> {
         let (request, mut normalized) = (request_for(url_prefix)?, String::new());
@@ -127,8 +121,8 @@ impl Router {
         starts
     }
 
-    /// If the request is a PURGE for a route with `purge`: that route, or why the client may not.
-    pub fn authorize_purge(&self, request: &Parts, peer: &Peer) -> Option<Result<usize, Refusal>> {
+    /// If the request is a PURGE for a route with `purge`: whether the client may send it.
+    pub fn authorize_purge(&self, request: &Parts, peer: &Peer) -> Option<Result<(), Refusal>> {
         if request.method.as_str() != "PURGE" {
             return None;
         }
@@ -139,8 +133,7 @@ impl Router {
             let sent = request.headers.get(name);
             sent.is_some_and(|sent| sent.as_bytes().ct_eq(wanted.as_bytes()).into())
         });
-        let refusal = Refusal { route: Some(route.position), ..NOT_ALLOWED };
-        Some(if is_from && has_headers { Ok(route.position) } else { Err(refusal) })
+        Some(if is_from && has_headers { Ok(()) } else { Err(NOT_ALLOWED) })
     }
 }
 

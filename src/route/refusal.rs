@@ -9,8 +9,6 @@ pub struct Refusal {
     pub reason: &'static str,
     /// S3's name for the error, where the status alone does not tell it.
     pub s3_code: Option<&'static str>,
-    /// The route that refused, if one had matched.
-    pub route: Option<usize>,
 }
 
 impl Refusal {
@@ -22,7 +20,7 @@ impl Refusal {
     pub(super) const DOT_SEGMENT: Self = Self::bad("the path has a . or .. segment");
 
     pub(super) const fn new(status: StatusCode, reason: &'static str) -> Self {
-        Self { status, reason, s3_code: None, route: None }
+        Self { status, reason, s3_code: None }
     }
 
     pub(super) const fn bad(reason: &'static str) -> Self {

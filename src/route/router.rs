@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 
 use super::compiled::{CompiledRoute, RouteMatch, is_read};
 use super::hop::ProxyHop;
-use super::host::RequestHost;
+use super::host::{FromOperator, RequestHost};
 use super::path::RequestPath;
 use super::peer::Peer;
 use super::query;
@@ -89,33 +89,30 @@ impl Router {
         }
         let mut normalized = String::new();
         let (route, host, paths) = self.find(request, &mut normalized)?;
-        let mut admit = || {
-            route.check_method(&request.method)?;
-            if let Some(keys) = &route.client_keys {
-                sigv4::verify(request, keys, SystemTime::now().into())?;
+        route.check_method(&request.method)?;
+        if let Some(keys) = &route.client_keys
+            && request.extensions.get::<FromOperator>().is_none()
+        {
+            sigv4::verify(request, keys, SystemTime::now().into())?;
+        }
+        let (routed, query) = route.write_key(&self.hop, request, (host, paths), key);
+        // To a bucket `a/./b` and `a/b` are two objects, and its clients mean what they write.
+        let had_dots = paths[0].as_str().len() != request.uri.path().len();
+        if had_dots && (query.signature.is_s3() || route.scope.is_some() && !is_read(request)) {
+            return Err(Refusal::DOT_SEGMENT);
+        }
+        if let Some(scope) = &route.scope {
+            scope.check(request, &key[routed.path_at..routed.query_at], &query.parameters)?;
+            if !is_read(request) {
+                self.copy_source(route, request)?;
             }
-            let (routed, query) = route.write_key(&self.hop, request, (host, paths), key);
-            // To a bucket `a/./b` and `a/b` are two objects, and its clients mean what they write.
-            let had_dots = paths[0].as_str().len() != request.uri.path().len();
-            if had_dots && (query.signature.is_s3() || route.scope.is_some() && !is_read(request)) {
-                return Err(Refusal::DOT_SEGMENT);
-            }
-            if let Some(scope) = &route.scope {
-                scope.check(request, &key[routed.path_at..routed.query_at], &query.parameters)?;
-                if !is_read(request) {
-                    self.copy_source(route, request)?;
-                }
-            }
-            Ok(routed)
-        };
-        admit().map_err(|refusal| Refusal { route: Some(route.position), ..refusal })
+        }
+        Ok(routed)
     }
 
-    /// Finds the request's route and writes its key, whether or not the route would allow it.
-    pub fn locate(&self, request: &Parts, key: &mut Vec<u8>) -> Result<RouteMatch, Refusal> {
-        let mut normalized = String::new();
-        let (route, host, paths) = self.find(request, &mut normalized)?;
-        Ok(route.write_key(&self.hop, request, (host, paths), key).0)
+    /// The route that matches a request, whether or not it allows the request.
+    pub fn route_of(&self, request: &Parts) -> Option<usize> {
+        Some(self.find(request, &mut String::new()).ok()?.0.position)
     }
 
     /// The request's route and host, its whole path, and the part after the route's prefix.
@@ -249,12 +246,6 @@ impl Router {
     /// Completes the Vary of an origin's response, before it is assessed or stored.
     pub fn received(&self, route: usize, response: &mut HeaderMap) {
         self.routes[route].headers.complete_vary(response);
-    }
-
-    /// Applies the route's edits to a success on its way to the client.
-    pub fn finish(&self, route: usize, response: &mut HeaderMap) {
-        let (request, ()) = Request::new(()).into_parts();
-        self.edit_response(route, &request, StatusCode::OK, response);
     }
 
     /// Applies the route's edits to a response on its way to the client.

@@ -42,7 +42,10 @@ fn a_route_is_hidden_only_by_one_that_takes_all_its_requests() {
 }
 
 #[test]
-fn stale_windows_are_read() {
+fn lifetimes_and_stale_windows_are_read() {
+    let Ttl { force, redirect, overriding, .. } = route("ttl: {force: 1h, redirect: 2s}").ttl;
+    assert_eq!([force, redirect], [3600, 2].map(|seconds| Some(Duration::from_secs(seconds))));
+    assert_eq!(overriding, None);
     let Stale { while_revalidate, if_error } = route("stale: {if_error: 1m}").stale;
     assert_eq!((while_revalidate, if_error), (None, Some(Duration::from_secs(60))));
 }
@@ -77,6 +80,7 @@ fn a_setting_that_would_open_a_route_by_mistake_is_refused() {
         ("origin: web, purge: {from: [], header: {a: b}}", "is empty"),
         ("origin: web, purge: {header: {a: ''}}", "anyone could send"),
         ("origin: web, index_document: ../a", "file name"),
+        ("origin: web, ttl: {force: 1h, override: 1h}", "together"),
         ("origin: web, stale: 1m", "say when"),
     ] {
         let message = routes(&format!("{{{settings}}}")).unwrap_err().to_string();

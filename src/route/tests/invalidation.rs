@@ -129,8 +129,8 @@ fn purge_needs_all_that_the_route_asks_for() {
         answer.map(|answer| answer.map_err(|refusal| refusal.status.as_u16()))
     };
     let (key, forwarded) = (("x-key", "k"), ("x-forwarded-for", "192.0.2.1"));
-    assert_eq!(answer("PURGE /a", &[key], "::ffff:192.0.2.1"), Some(Ok(0)));
-    assert_eq!(answer("PURGE /a", &[key, forwarded], "10.0.0.1"), Some(Ok(0)));
+    assert_eq!(answer("PURGE /a", &[key], "::ffff:192.0.2.1"), Some(Ok(())));
+    assert_eq!(answer("PURGE /a", &[key, forwarded], "10.0.0.1"), Some(Ok(())));
     assert_eq!(answer("PURGE /a", &[key, forwarded], "198.51.100.1"), Some(Err(403)));
     assert_eq!(answer("PURGE /a", &[("x-key", "kk")], "192.0.2.1"), Some(Err(403)));
     assert_eq!(answer("PURGE /a", &[], "192.0.2.1"), Some(Err(403)));

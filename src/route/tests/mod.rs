@@ -69,7 +69,7 @@ fn routed(router: &Router, line: &str, headers: &[(&str, &str)]) -> RouteMatch {
 /// Whether any of the scopes covers the key of a GET of `target`.
 fn covers(router: &Router, scopes: &[KeyScope], target: &str) -> bool {
     let mut key = Vec::new();
-    router.locate(&request(&format!("GET {target}"), &[]), &mut key).unwrap();
+    router.route(&request(&format!("GET {target}"), &[]), &mut key).unwrap();
     scopes.iter().any(|scope| scope.covers(&key))
 }
 
