@@ -2,16 +2,20 @@
 //!
 //! The kernel pins a huge page for a transfer far more cheaply than the small pages that it replaces.
 //! The arena is carved by best fit, not by size classes, so memory freed by records of one size
-//! serves any other, and only what is needed is ever touched.
+//! serves any other, and only what is needed is ever touched. On a large machine it is divided into
+//! regions, each with its own lock.
 //!
 //! When it has no hole large enough, buffers come from the heap. If that grows, the arena returns
 //! its free pages to the kernel, so that the two together hold little more than is in use.
 
+use std::cell::Cell;
 use std::io;
 use std::ops::Range;
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use crossbeam_utils::CachePadded;
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use parking_lot::Mutex;
 
@@ -34,30 +38,62 @@ pub const MIN_ZERO_COPY: usize = 24 << 10;
 /// a quarter as many are left there.
 const OVERFLOW_PAGES: usize = 2048;
 
+/// So many cores share a lock. More regions would leave more memory touched but unused.
+const CORES_A_REGION: usize = 4;
+
+/// Room for 64 blocks.
+const MIN_REGION: u64 = 16 << 20;
+
 pub struct Arena {
     pub(super) mapping: MmapRaw,
-    pub(super) state: Mutex<ArenaState>,
+    pub(super) regions: Box<[CachePadded<Mutex<ArenaRegion>>]>,
+    region_pages: u64,
+    /// Locked before any region.
+    overflow: Mutex<HeapOverflow>,
     pub(super) copy_counts: CopyCounts,
     collapser: OnceLock<Option<HugePageCollapser>>,
 }
 
-pub(super) struct ArenaState {
+pub(super) struct ArenaRegion {
+    /// Its pages are numbered from the region's start.
     pub(super) map: FreeMap,
-    /// Pages that had to come from the heap and are still in use.
-    overflow: usize,
+    span: Range<u64>,
     returns_pages: bool,
 }
 
+#[derive(Default)]
+struct HeapOverflow {
+    /// Pages that had to come from the heap and are still in use.
+    pages: usize,
+    is_large: bool,
+}
+
+thread_local! {
+    /// The region that this thread tries first: the last one that had room.
+    static HOME_REGION: Cell<usize> = {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        Cell::new(THREADS.fetch_add(1, Relaxed))
+    };
+}
+
 impl Arena {
-    pub fn new(bytes: u64) -> io::Result<Arc<Self>> {
+    pub fn new(bytes: u64, cores: usize) -> io::Result<Arc<Self>> {
         let mapping = MmapOptions::new().len(bytes as usize).no_reserve_swap().map_anon()?;
         // Huge pages only save time, so a kernel without them is no fault.
         _ = mapping.advise(Advice::HugePage);
-        let pages = bytes / PAGE_SIZE as u64;
-        let state = ArenaState { map: FreeMap::new(pages), overflow: 0, returns_pages: false };
+        let count = (bytes / MIN_REGION).min((cores / CORES_A_REGION) as u64).max(1);
+        let region_bytes = bytes.div_ceil(count).next_multiple_of(HUGE_PAGE_SIZE as u64);
+        let (pages, region_pages) = (bytes / PAGE_SIZE as u64, region_bytes / PAGE_SIZE as u64);
+        let regions = (0..pages).step_by(region_pages as usize).map(|start| {
+            let span = start..pages.min(start + region_pages);
+            let map = FreeMap::new(span.end - span.start);
+            Mutex::new(ArenaRegion { map, span, returns_pages: false }).into()
+        });
         Ok(Arc::new(Self {
             mapping: mapping.into(),
-            state: Mutex::new(state),
+            regions: regions.collect(),
+            region_pages,
+            overflow: Mutex::default(),
             copy_counts: CopyCounts::new(pages as usize),
             collapser: OnceLock::new(),
         }))
@@ -65,32 +101,40 @@ impl Arena {
 
     /// With `None`, the pages count as taken from the heap until [`Self::end_overflow`].
     pub fn take(&self, pages: usize) -> Option<NonNull<u8>> {
-        let mut state = self.state.lock();
-        if let Some(first) = state.map.best_fit(pages as u64) {
-            state.map.take(first..first + pages as u64);
-            return NonNull::new(
-                self.mapping.as_mut_ptr().wrapping_add(first as usize * PAGE_SIZE),
-            );
+        let home = HOME_REGION.get();
+        for number in (home..home + self.regions.len()).map(|n| n % self.regions.len()) {
+            let mut region = self.regions[number].lock();
+            if let Some(first) = region.map.best_fit(pages as u64) {
+                region.map.take(first..first + pages as u64);
+                HOME_REGION.set(number);
+                let offset = (region.span.start + first) as usize * PAGE_SIZE;
+                return NonNull::new(self.mapping.as_mut_ptr().wrapping_add(offset));
+            }
         }
-        state.overflow += pages;
-        if state.overflow > OVERFLOW_PAGES && !state.returns_pages {
-            state.returns_pages = true;
+        let mut overflow = self.overflow.lock();
+        overflow.pages += pages;
+        if overflow.pages > OVERFLOW_PAGES && !overflow.is_large {
+            overflow.is_large = true;
             // Or the kernel would fill the holes again, to rebuild its huge pages.
             _ = self.mapping.advise(Advice::NoHugePage);
-            let all = 0..(self.mapping.len() / PAGE_SIZE) as u64;
-            state.map.holes(all).for_each(|hole| self.return_to_kernel(hole));
+            for mut region in self.regions.iter().map(|region| region.lock()) {
+                region.returns_pages = true;
+                let Range { start, end } = region.span;
+                let holes = region.map.holes(0..end - start);
+                holes.for_each(|hole| self.return_to_kernel(start + hole.start..start + hole.end));
+            }
         }
         None
     }
 
     pub fn give(&self, start: NonNull<u8>, pages: usize) {
-        let first = self.page_at(start) as u64;
-        let run = first..first + pages as u64;
-        let mut state = self.state.lock();
-        if state.returns_pages {
-            self.return_to_kernel(run.clone());
+        let (first, pages) = (self.page_at(start) as u64, pages as u64);
+        let mut region = self.regions[(first / self.region_pages) as usize].lock();
+        if region.returns_pages {
+            self.return_to_kernel(first..first + pages);
         }
-        state.map.give(run);
+        let first = first - region.span.start;
+        region.map.give(first..first + pages);
     }
 
     fn page_at(&self, start: NonNull<u8>) -> usize {
@@ -148,15 +192,16 @@ impl Arena {
     }
 
     pub fn end_overflow(&self, pages: usize) {
-        let mut state = self.state.lock();
-        state.overflow -= pages;
-        if state.returns_pages && state.overflow < OVERFLOW_PAGES / 4 {
-            state.returns_pages = false;
+        let mut overflow = self.overflow.lock();
+        overflow.pages -= pages;
+        if overflow.is_large && overflow.pages < OVERFLOW_PAGES / 4 {
+            overflow.is_large = false;
+            self.regions.iter().for_each(|region| region.lock().returns_pages = false);
             _ = self.mapping.advise(Advice::HugePage);
         }
     }
 
-    /// The caller holds the lock on `state`, and no buffer covers `run`.
+    /// The caller holds the lock of its region, and no buffer covers `run`.
     fn return_to_kernel(&self, run: Range<u64>) {
         // The kernel's pages may be larger than ours, and a neighbour's must not be touched.
         let grain = rustix::param::page_size();

@@ -91,7 +91,8 @@ impl Pool {
     }
 
     pub fn with_arena(bytes: u64) -> Self {
-        let arena = Arena::new(bytes).inspect_err(|cause| {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let arena = Arena::new(bytes, cores).inspect_err(|cause| {
             tracing::warn!(%cause, "cannot map the buffer pool; buffers come from the heap");
         });
         Self(arena.ok())

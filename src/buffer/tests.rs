@@ -59,7 +59,19 @@ fn a_buffer_dropped_by_a_thread_that_ends_returns_to_the_arena() {
     let pool = Pool::with_arena(2 * MIB);
     let buffer = pool.take(100);
     thread::spawn(|| drop(buffer)).join().unwrap();
-    assert_eq!(pool.0.unwrap().state.lock().map.free(), 512);
+    assert_eq!(pool.0.unwrap().regions[0].lock().map.free(), 512);
+}
+
+#[test]
+fn one_thread_can_use_every_region_and_each_page_returns_to_its_own() {
+    let arena = Arena::new(70 * MIB, 32).unwrap();
+    let free = || arena.regions.iter().map(|region| region.lock().map.free()).collect::<Vec<_>>();
+    let empty = free();
+    assert_eq!(empty, [4608, 4608, 4608, 4096]);
+    let taken: std::collections::BTreeSet<_> = std::iter::from_fn(|| arena.take(64)).collect();
+    assert_eq!((taken.len(), free()), (280, vec![0; 4]));
+    taken.into_iter().for_each(|start| arena.give(start, 64));
+    assert_eq!(free(), empty);
 }
 
 #[test]
@@ -71,7 +83,7 @@ fn only_what_is_used_becomes_resident() {
 
 #[test]
 fn holes_too_small_to_use_go_back_to_the_kernel() {
-    let pool = Pool::with_arena(32 * MIB);
+    let pool = Pool(Arena::new(32 * MIB, 8).ok());
     let mut small: Vec<_> = (0..512).map(|_| filled(&pool, 16, 1)).collect();
     let mut position = 0;
     small.retain(|_| {
