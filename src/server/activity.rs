@@ -69,6 +69,10 @@ pub struct Activity {
     pub head_is_due: Cell<bool>,
     /// Whether the client has closed its sending side.
     pub half_closed: Cell<bool>,
+    /// Whether the last check found it idle since the one before.
+    found_idle: Cell<bool>,
+    /// Whether the connection has yet to be told of that.
+    idle_notice: Cell<bool>,
     progressed: Cell<bool>,
     quiet_since: Cell<Instant>,
     head: Cell<HeadTimer>,
@@ -88,6 +92,8 @@ impl Activity {
             queued: Cell::new(false),
             head_is_due: Cell::new(false),
             half_closed: Cell::new(false),
+            found_idle: Cell::new(false),
+            idle_notice: Cell::new(false),
             progressed: Cell::new(false),
             quiet_since: Cell::new(now),
             head: Cell::new(HeadTimer::Since(now)),
@@ -145,6 +151,15 @@ impl Activity {
         self.requests.get() == 0 && !self.blocked.get()
     }
 
+    /// Whether an HTTP/1 connection has been idle for so long that its buffers are not worth keeping.
+    /// It is true once for each idle period.
+    pub fn take_long_idle(&self) -> bool {
+        self.idle_notice.take()
+            && self.found_idle.get()
+            && !self.progressed.get()
+            && self.close_mode.get().is_none()
+    }
+
     /// Whether part of an HTTP/1 head has arrived.
     pub fn is_inside_head(&self) -> bool {
         !self.multiplexed.get() && self.scan.get() != HeadScan::default()
@@ -187,8 +202,17 @@ impl Activity {
     pub fn check_timeouts(&self, now: Instant, phase: Phase, limits: &Limits) -> bool {
         let starts_draining = phase >= Phase::Draining && !self.draining.replace(true);
         let delay_is_ours = self.is_waiting() && !self.is_blocked();
-        if self.progressed.take() || delay_is_ours || starts_draining {
+        let is_active = self.progressed.take() || delay_is_ours || starts_draining;
+        if is_active {
             self.quiet_since.set(now);
+        }
+        let is_idle = !is_active
+            && self.is_between_responses()
+            && !self.is_inside_head()
+            && !self.multiplexed.get();
+        if !self.found_idle.replace(is_idle) && is_idle {
+            self.idle_notice.set(true);
+            self.wake();
         }
         // A pipelined head is not read until the response before it has left.
         match self.head.get() {
@@ -206,11 +230,15 @@ impl Activity {
             return false;
         }
         self.close_mode.set(close_mode);
+        self.wake();
+        phase != Phase::Aborting
+            && matches!(close_mode, Some(CloseMode::HeadTimeout | CloseMode::Reset))
+    }
+
+    fn wake(&self) {
         if let Some(task) = self.task.get() {
             task.wake_by_ref();
         }
-        phase != Phase::Aborting
-            && matches!(close_mode, Some(CloseMode::HeadTimeout | CloseMode::Reset))
     }
 
     fn decide(&self, now: Instant, phase: Phase, limits: &Limits) -> Option<CloseMode> {

@@ -8,13 +8,13 @@ use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::Poll;
 
-use futures_util::TryFutureExt;
+use futures_util::{FutureExt, TryFutureExt};
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, CloseMode};
@@ -170,12 +170,25 @@ impl Protocols {
         activity: &Rc<Activity>,
     ) -> SocketClose {
         let mut stream = TrackedStream::new(stream, activity.clone());
-        let outcome = {
-            let connection = pin!(self.http1.serve_connection(TokioIo::new(&mut stream), service));
-            tokio::select! {
-                biased;
-                outcome = run_until_closed(activity, connection, |http| http.graceful_shutdown()) => outcome,
-                () = client_gone(socket, activity) => return SocketClose::Close,
+        let outcome = loop {
+            let unread = {
+                let mut connection =
+                    self.http1.serve_connection(TokioIo::new(&mut stream), service);
+                // After an upload, hyper may still be reading a body that the response did not need.
+                let may_suspend = || activity.take_long_idle() && !service.last.get().has_body;
+                tokio::select! {
+                    biased;
+                    outcome = run_until_closed(activity, Pin::new(&mut connection), |http| http.graceful_shutdown()) => break outcome,
+                    () = client_gone(socket, activity) => return SocketClose::Close,
+                    () = poll_fn(|_| if may_suspend() { Poll::Ready(()) } else { Poll::Pending }) => {}
+                }
+                // This frees hyper's buffers, which are most of what an idle connection takes.
+                connection.into_parts().read_buf.to_vec()
+            };
+            if unless_closed(activity, stream.has_more(unread)).await != Some(true) {
+                // A TLS client is told that nothing was cut off, if it can be told at once.
+                stream.shutdown().now_or_never();
+                return SocketClose::Close;
             }
         };
         let last = service.last.get();
@@ -277,7 +290,7 @@ async fn client_gone(socket: &ClientSocket, activity: &Activity) {
     .await;
 }
 
-/// Runs a step that comes before the first request, unless the connection must close.
+/// Runs a step that comes before a request, unless the connection must close.
 async fn unless_closed<T>(activity: &Activity, step: impl Future<Output = T>) -> Option<T> {
     let mut step = pin!(step);
     poll_fn(|context| match step.as_mut().poll(context) {

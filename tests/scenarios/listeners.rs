@@ -115,3 +115,23 @@ fn only_a_trusted_peer_may_send_a_proxy_header_and_a_reload_changes_who_is() {
     proxy.reload();
     assert!(is_served(&proxy));
 }
+
+#[test]
+fn an_idle_connection_resumes_where_it_was_after_its_buffers_have_been_freed() {
+    let origin = Origin::start();
+    origin.put("/o", Object::of("x"));
+    let proxy = Setup::new(&origin).set("workers", "1").set("limits.head_timeout", "1s").start();
+    let (start, end) = GET.split_at(9);
+    let mut clients = [("", GET), (start, end)].map(|(pipelined, rest)| {
+        let mut connection = Connection::open(proxy.address);
+        connection.write(format!("{GET}{pipelined}").as_bytes());
+        connection.finish().unwrap().assert_whole(b"x");
+        (connection, rest)
+    });
+    // By the time that this has timed out, the worker has checked the others several times.
+    assert!(Connection::open(proxy.address).finish().is_err());
+    for (connection, rest) in &mut clients {
+        connection.write(rest.as_bytes());
+        connection.finish().unwrap().assert_whole(b"x");
+    }
+}

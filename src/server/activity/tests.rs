@@ -113,3 +113,16 @@ fn a_stop_waits_for_a_response_until_time_is_up() {
     simulation.phase = Phase::Aborting;
     assert_eq!(simulation.next_close_mode(|_| {}), Some((0, CloseMode::Reset)));
 }
+
+#[test]
+fn a_connection_is_told_once_that_it_is_idle_unless_a_request_has_come_meanwhile() {
+    let Simulation { activity, now, .. } = Simulation::answered();
+    let check = || activity.check_timeouts(now, Phase::Serving, &Limits::default());
+    let told = [(); 3].map(|()| (check(), activity.take_long_idle()).1);
+    assert_eq!(told, [false, true, false]);
+
+    activity.sent(100);
+    (0..2).for_each(|_| _ = check());
+    activity.received(b"G");
+    assert!(!activity.take_long_idle());
+}
