@@ -3,12 +3,11 @@
 use std::error::Error;
 
 use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
 use http_body::Body;
 use http_body_util::Full;
 
-/// Gives a frame's bytes again at each call, or `None` if they are no longer to be had.
-pub type Reread = Box<dyn Fn() -> LocalBoxFuture<'static, Option<Bytes>>>;
+use crate::proxy::ProxyBody;
+pub use crate::proxy::Reread;
 
 pub trait ResponseBody:
     Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Unpin + 'static
@@ -21,7 +20,8 @@ pub trait ResponseBody:
 
 impl ResponseBody for Full<Bytes> {}
 
-impl<B, F> ResponseBody for http_body_util::combinators::MapErr<B, F> where
-    Self: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Unpin + 'static
-{
+impl ResponseBody for ProxyBody {
+    fn reread(&self) -> Option<Reread> {
+        ProxyBody::reread(self)
+    }
 }

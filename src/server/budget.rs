@@ -10,7 +10,8 @@
 //! 3. Once it has been, the stream waits for room, or for the connection's one slot. The slot holds
 //!    a frame that is sent piece by piece, and a stream that has stalled loses it to the next.
 //!
-//! A frame that cannot be read again, such as a relayed one, is always passed on whole.
+//! A frame that cannot be read again, such as a relayed one, is passed on whole, and the next is not
+//! taken until it has been sent.
 
 use std::cell::{Cell, RefCell};
 use std::error::Error;
@@ -65,10 +66,9 @@ pub struct ChargedBytes {
 }
 
 enum BudgetCharge {
-    None,
     Worker { budget: WorkerBudget, size: usize },
     Connection { _permit: OwnedSemaphorePermit },
-    Piece { _until_sent: oneshot::Sender<()> },
+    Over { _until_sent: oneshot::Sender<()> },
 }
 
 impl Drop for BudgetCharge {
@@ -130,7 +130,13 @@ impl ConnectionBudget {
 
     pub fn apply<B>(self: Rc<Self>, response: Response<B>) -> Response<BudgetedBody<B>> {
         let is_partial = response.status() == StatusCode::PARTIAL_CONTENT;
-        response.map(|body| BudgetedBody { body, budget: self, is_partial, rest: None })
+        response.map(|body| BudgetedBody {
+            body,
+            budget: self,
+            is_partial,
+            rest: None,
+            oversized: None,
+        })
     }
 
     fn try_charge(&self, size: usize) -> Option<BudgetCharge> {
@@ -220,7 +226,7 @@ impl SplitFrame {
                 self.resume().await
             })
         });
-        FrameStep(ChargedBytes { bytes, _charge: BudgetCharge::Piece { _until_sent } }, rest)
+        FrameStep(ChargedBytes { bytes, _charge: BudgetCharge::Over { _until_sent } }, rest)
     }
 
     async fn resume(mut self) -> Result<FrameStep, NoLongerStored> {
@@ -252,6 +258,8 @@ pub struct BudgetedBody<B> {
     budget: Rc<ConnectionBudget>,
     is_partial: bool,
     rest: Option<FrameRest>,
+    /// Closes when a frame that fitted no budget has been sent.
+    oversized: Option<oneshot::Receiver<()>>,
 }
 
 impl<B: ResponseBody> BudgetedBody<B> {
@@ -264,7 +272,9 @@ impl<B: ResponseBody> BudgetedBody<B> {
             return ChargedBytes { bytes, _charge };
         }
         let Some(reread) = self.body.reread() else {
-            return ChargedBytes { bytes, _charge: BudgetCharge::None };
+            let (_until_sent, sent) = oneshot::channel();
+            self.oversized = Some(sent);
+            return ChargedBytes { bytes, _charge: BudgetCharge::Over { _until_sent } };
         };
         let (budget, slot) = (self.budget.clone(), None);
         let piece;
@@ -288,6 +298,10 @@ impl<B: ResponseBody> Body for BudgetedBody<B> {
             let bytes;
             FrameStep(bytes, self.rest) = step?;
             return Poll::Ready(Some(Ok(Frame::data(bytes))));
+        }
+        if let Some(sent) = &mut self.oversized {
+            let _dropped = ready!(Pin::new(sent).poll(context));
+            self.oversized = None;
         }
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
         let admit = |frame: Frame<Bytes>| frame.map_data(|bytes| self.admit(bytes));

@@ -42,12 +42,7 @@ const PHASE_DELAY: Duration = Duration::from_millis(100);
 
 impl Application for Worker {
     fn connection(&self, peer: Peer) -> impl Responder + use<> {
-        tower::ServiceExt::map_response(
-            Worker::connection(self, peer),
-            |response: http::Response<_>| {
-                response.map(|body| http_body_util::BodyExt::map_err(body, std::convert::identity))
-            },
-        )
+        Worker::connection(self, peer)
     }
 
     async fn finish(&self) {

@@ -157,3 +157,35 @@ async fn clear_text_http2_streams_are_independent_and_outlive_a_goaway() {
     assert_eq!(slow.await.unwrap(), "slow");
     proxy.await_exit();
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn streams_beyond_the_memory_budget_arrive_whole_in_any_order() {
+    let origin = Origin::start();
+    let sizes = [200_000, 2 * BLOCK + 1].into_iter().cycle().take(40).enumerate();
+    let objects: Vec<_> =
+        sizes.map(|(n, size)| origin.put(&format!("/{n}"), Object::random(size))).collect();
+    // With so many workers, each has a budget of only 2 MiB.
+    let proxy = Setup::new(&origin).set("workers", "8").set("storage.memory", "1MiB").start();
+    let socket = TokioIo::new(TcpStream::connect(proxy.address).await.unwrap());
+    let mut client = http2::Builder::new(TokioExecutor::new());
+    client.initial_stream_window_size(32 << 10).initial_connection_window_size(1 << 30);
+    let (mut sender, connection) = client.handshake(socket).await.unwrap();
+    tokio::spawn(connection);
+
+    // As misses, then as hits, then as ranges.
+    for start in [0, 0, 1000] {
+        let mut responses = Vec::new();
+        for number in 0..objects.len() {
+            let mut request = get(&format!("http://a.test/{number}"));
+            if start > 0 {
+                request.headers_mut().insert("range", format!("bytes={start}-").parse().unwrap());
+            }
+            responses.push(sender.send_request(request).await.unwrap());
+        }
+        for (response, object) in responses.into_iter().zip(&objects).rev() {
+            let body = tokio::time::timeout(PATIENCE, response.collect()).await.unwrap();
+            assert!(body.unwrap().to_bytes() == object.body()[start..]);
+        }
+        proxy.settle();
+    }
+}
