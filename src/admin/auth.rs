@@ -1,4 +1,4 @@
-//! Who may purge and inspect.
+//! Who may purge, warm and inspect.
 //!
 //! Without a token the port is on loopback, where the danger is a web page in the operator's
 //! browser. It can send requests across origins, which the browser labels; or it can point its own

@@ -1,4 +1,4 @@
-//! The admin port: metrics, probes, purge, inspect and the status page.
+//! The admin port: metrics, probes, purge, warm, inspect and the status page.
 
 mod auth;
 mod barrier;
@@ -7,6 +7,7 @@ mod page;
 mod purge;
 mod response;
 mod startup_wait;
+mod warm;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -26,6 +27,7 @@ pub use purge::PurgeForm;
 pub use response::ErrorBody;
 use response::{AdminError, AdminResponse};
 pub use startup_wait::StartupWait;
+pub use warm::WarmRequest;
 
 use crate::config::{self, Limits, Secret};
 use crate::proxy::{PurgeError, PurgeRequest, Worker};
@@ -168,7 +170,12 @@ impl AdminService {
                 auth::authorise(head, token).and(auth::same_origin(head))?;
                 self.purge(head, body).await
             }
-            ("/purge", _) => Err(AdminError::wrong_method("POST")),
+            ("/warm", _) if head.method == Method::POST => {
+                auth::authorise(head, token).and(auth::same_origin(head))?;
+                let request: WarmRequest = json_body::read(head, body).await?;
+                Ok(response::json(&self.worker.warm(&request.url, request.header_map()?).await))
+            }
+            ("/purge" | "/warm", _) => Err(AdminError::wrong_method("POST")),
             ("/" | "/metrics" | "/healthz" | "/readyz" | "/inspect", false) => {
                 Err(AdminError::wrong_method("GET, HEAD"))
             }

@@ -11,6 +11,7 @@ use indicatif::HumanCount;
 use super::output::{self, CommandResult};
 use crate::config::{self, Config, Device, Route};
 use crate::origin::Origins;
+use crate::route::Router;
 use crate::telemetry::Metrics;
 use crate::{proxy, server};
 
@@ -32,6 +33,7 @@ pub fn run(CheckArgs { config: file }: CheckArgs) -> CommandResult {
     let (config, name) = (Config::load(&file)?, file.display());
     server::check_certificates(&config).map_err(|error| format!("{name}: {error}"))?;
     Origins::new(&config, &Metrics::new()).map_err(|error| format!("{name}: {error}"))?;
+    Router::new(&config, "").load_client_keys().map_err(|error| format!("{name}: {error}"))?;
 
     output::say(format_args!("{name} is valid."))?;
     for (label, text) in summary(&config) {

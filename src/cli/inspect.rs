@@ -59,12 +59,24 @@ fn describe(inspection: &Inspection) -> Vec<String> {
         vec![format!("{url} is {state}."), format!("Its route is {route}, and its key is {key}")];
     for variant in variants {
         lines.extend([String::new(), freshness(variant), storage(variant)]);
-        if !variant.vary.is_empty() {
-            lines.push(format!("It is chosen by {}.", variant.vary.join(", ")));
-        }
+        lines.extend(selection(variant));
         lines.extend(variant.headers.iter().map(|(name, value)| format!("  {name}: {value}")));
     }
     lines
+}
+
+fn selection(variant: &Variant) -> Option<String> {
+    let header = |(name, value): &(String, String)| match value.as_str() {
+        "" => format!("no {name}"),
+        value => format!("{name}: {value}"),
+    };
+    let headers: Vec<_> = variant.selected_by.iter().map(header).collect();
+    match (&headers[..], &variant.vary[..]) {
+        ([], []) => None,
+        // An older release tells only the names.
+        ([], names) => Some(format!("It is chosen by {}.", names.join(", "))),
+        (headers, _) => Some(format!("It is chosen by {}.", headers.join(" and "))),
+    }
 }
 
 fn freshness(variant: &Variant) -> String {

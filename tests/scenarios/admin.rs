@@ -6,11 +6,16 @@ fn purge(proxy: &Proxy, body: &str) -> Call {
     Call::new(proxy.admin, "POST", "/purge").header("Content-Type", "application/json").body(body)
 }
 
+fn warm(proxy: &Proxy, body: &str) -> Call {
+    Call::new(proxy.admin, "POST", "/warm").header("Content-Type", "application/json").body(body)
+}
+
 fn get(proxy: &Proxy, target: &str) -> Call {
     Call::new(proxy.admin, "GET", target)
 }
 
 const ALL: &str = r#"{"all": true}"#;
+const OBJECT: &str = r#"{"url": "http://a/o"}"#;
 const INSPECT: &str = "/inspect?url=http://a/o";
 
 #[test]
@@ -21,6 +26,7 @@ fn a_web_page_can_neither_purge_nor_inspect() {
         [("Origin", "http://a.example"), ("Sec-Fetch-Site", "cross-site"), ("Host", "a.example")]
     {
         assert_eq!(purge(&proxy, ALL).header(name, value).send().status, 403, "{name}");
+        assert_eq!(warm(&proxy, OBJECT).header(name, value).send().status, 403, "{name}");
         assert_eq!(get(&proxy, INSPECT).header(name, value).send().status, 403, "{name}");
     }
     let form = Call::new(proxy.admin, "POST", "/purge").header("Content-Type", "text/plain");
@@ -37,18 +43,19 @@ fn the_token_guards_all_but_metrics_and_probes_and_can_be_rotated() {
     for open in ["/metrics", "/healthz", "/readyz"] {
         assert_eq!(get(&proxy, open).send().status, 200, "{open}");
     }
-    let guarded = [get(&proxy, "/"), get(&proxy, INSPECT), purge(&proxy, ALL)];
+    let guarded =
+        [get(&proxy, "/"), get(&proxy, INSPECT), purge(&proxy, ALL), warm(&proxy, OBJECT)];
     let statuses = |token: &str| {
         guarded
             .clone()
             .map(|call| call.header("Authorization", &format!("Bearer {token}")).send().status)
     };
-    assert_eq!(guarded.clone().map(|call| call.send().status), [401; 3]);
-    assert_eq!(statuses("first-secret"), [200; 3]);
+    assert_eq!(guarded.clone().map(|call| call.send().status), [401; 4]);
+    assert_eq!(statuses("first-secret"), [200; 4]);
 
     proxy.reconfigure(|setup| setup.set("admin.token", "second-secret"));
     proxy.reload();
-    assert_eq!((statuses("first-secret"), statuses("second-secret")), ([401; 3], [200; 3]));
+    assert_eq!((statuses("first-secret"), statuses("second-secret")), ([401; 4], [200; 4]));
     assert!(!proxy.log().concat().contains("-secret"));
 }
 
@@ -70,6 +77,16 @@ fn a_purge_that_is_unclear_is_refused_with_its_cause_and_drops_nothing() {
         assert!(answer.text().contains(cause), "{}", answer.text());
     }
     proxy.get("/o").send().assert_hit();
+}
+
+#[test]
+fn warming_sends_the_headers_given_and_refuses_bad_ones() {
+    let (proxy, object) = serving(Object::of("x").with("Vary", "X-Theme"));
+    let with = |name| format!(r#"{{"url": "http://a/o", "headers": [["{name}", "dark"]]}}"#);
+    assert_eq!(warm(&proxy, &with("X Theme")).send().status, 400);
+    assert!(warm(&proxy, &with("X-Theme")).send().text().contains(r#""outcome": "stored""#));
+    proxy.get("/o").header("X-Theme", "dark").send().assert_hit();
+    assert_eq!(object.requests().len(), 1);
 }
 
 #[test]

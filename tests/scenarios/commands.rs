@@ -165,6 +165,9 @@ fn inspect_says_what_is_stored_or_why_not() {
     proxy.get("/a%20b?w=1&h=2").span(BLOCK..2 * BLOCK).send();
     let phrases = ["is stored", "fresh for another", "1 of 4 blocks", "bytes 262144-524287"];
     assert_says(&inspect("/a%20b?w=1&h=2"), &phrases);
+    origin.put("/varied", Object::of("x").with("Vary", "Accept-Language, X-Theme"));
+    proxy.get("/varied").header("Accept-Language", "fr").send();
+    assert_says(&inspect("/varied"), &["chosen by accept-language: fr and no x-theme."]);
     proxy.get("/private").send();
     assert_says(&inspect("/private"), &["is not stored: the last response could not be stored"]);
 }

@@ -152,6 +152,7 @@ function describeInspection({ url, route, key, stored, reason, variants }) {
     `${variant.status}, ${bytes(variant.length ?? NaN)}, ${variant.age} s old, ` +
       `${variant.fresh_for > 0 ? "fresh" : "stale"} for ${Math.abs(variant.fresh_for)} s`,
     `Blocks: ${variant.blocks_in_ram} in RAM and ${variant.blocks_on_ssd} on SSD, of ${variant.blocks}`,
+    ...variant.selected_by.map(([name, value]) => `For requests with ${value ? `${name}: ${value}` : `no ${name}`}`),
     ...variant.headers.map(([name, value]) => `  ${name}: ${value}`),
   ];
   const verdict = stored ? "stored" : `not stored: ${reason}`;
