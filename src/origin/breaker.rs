@@ -12,7 +12,7 @@ use super::attempt::{OriginResult, is_server_failure};
 use super::error::OriginError;
 
 /// The least time from the start of one trial to the start of the next.
-const TRIAL_INTERVAL: Duration = Duration::from_millis(100);
+const TRIAL_INTERVAL: Duration = Duration::from_millis(200);
 /// A trial may hang until `read_timeout`. The others fail sooner, so that stale copies can serve.
 const MAX_WAIT: Duration = Duration::from_secs(1);
 

@@ -14,6 +14,7 @@ use tokio::task::JoinHandle;
 use super::attempt::{OriginResult, OutgoingRequest};
 use super::balancer::Balancer;
 use super::error::OriginError;
+use super::limiter::FillPermit;
 use super::redirect::RedirectFollower;
 use super::s3;
 use super::shared::SharedOrigin;
@@ -80,6 +81,11 @@ impl Client {
         self.0.origins[origin].shared.set.may_retry()
     }
 
+    /// Whether a request that no client waits for, and that can be left for later, is welcome now.
+    pub fn has_spare_capacity(&self, origin: usize) -> bool {
+        self.0.origins[origin].shared.set.limiter.has_spare_capacity()
+    }
+
     async fn run(
         &self,
         origin: &OriginClient,
@@ -88,9 +94,16 @@ impl Client {
     ) -> OriginResult {
         let set = &origin.shared.set;
         if !set.is_down() {
-            return self.queue_and_send(origin, head, body).await;
+            let permit = set.limiter.acquire().await?;
+            // The origin may have gone down while the request was queued.
+            if !set.is_down() {
+                return self.send_permitted(origin, head, body, permit).await;
+            }
         }
-        let send = async || self.queue_and_send(origin, head, body).await;
+        let send = async || {
+            let permit = set.limiter.acquire().await?;
+            self.send_permitted(origin, head, body, permit).await
+        };
         let result = Box::pin(set.breaker.run(|| set.is_down(), send)).await;
         if matches!(result, Err(OriginError::Down)) {
             set.metrics.suppressed.inc();
@@ -99,15 +112,15 @@ impl Client {
     }
 
     /// One permit covers all attempts but a hedge, since they follow one another.
-    async fn queue_and_send(
+    async fn send_permitted(
         &self,
         origin: &OriginClient,
         head: &Parts,
         body: Option<ClientBody>,
+        permit: FillPermit,
     ) -> OriginResult {
-        let set = &origin.shared.set;
-        let permit = self.0.slow_clients.watch(set.limiter.acquire().await?);
-        set.budget.count_request();
+        let permit = self.0.slow_clients.watch(permit);
+        origin.shared.set.budget.count_request();
         let upload = body.map(|body| Upload::streamed(body, self.0.upload_timeout, &permit));
         let request = OutgoingRequest::new(head, upload);
         let mut response = origin.send(&request).await?;

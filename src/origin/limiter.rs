@@ -108,6 +108,14 @@ impl OriginLimiter {
         admitted.then(|| self.permit(None))
     }
 
+    /// Whether a permit is free, outside the last quarter of `concurrency`. That quarter is kept
+    /// for requests that a client is waiting for.
+    pub fn has_spare_capacity(&self) -> bool {
+        let state = self.limiter.0.lock();
+        let origin = &state.origins[self.position];
+        state.has_room(origin) && origin.active < origin.concurrency - origin.concurrency / 4
+    }
+
     /// The requests in progress and the requests queued.
     pub fn load(&self) -> (usize, usize) {
         let origin = &self.limiter.0.lock().origins[self.position];

@@ -156,6 +156,23 @@ fn an_origin_that_is_down_gets_only_trials_and_its_recovery_fails_nobody() {
 }
 
 #[test]
+fn a_queue_is_not_emptied_into_an_origin_that_has_gone_down() {
+    scenario(async {
+        let mock =
+            MockOrigin::start(|seen| if seen.number == 0 { silence() } else { reply("503 A", "") });
+        let mut setup = ClientSetup::new(&[mock.url()]);
+        let (path, interval) = ("/health".parse().unwrap(), Duration::from_millis(1));
+        setup.origin.health_check = Some(HealthCheck { path, interval });
+        setup.origin.concurrency = Some(1);
+        let rig = setup.start();
+        // The first check holds the only permit until it times out, and the requests queue.
+        until(|| mock.seen().len() == 1).await;
+        join_all((0..50).map(|_| rig.get())).await;
+        assert!((1..=2).contains(&(rig.count("requests") - MAX_STRIKES)));
+    });
+}
+
+#[test]
 fn requests_do_not_wait_for_a_trial_that_hangs() {
     scenario(async {
         let status = Rc::new(Cell::new("503 A"));

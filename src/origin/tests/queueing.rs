@@ -59,6 +59,16 @@ fn an_origin_cannot_take_anothers_share() {
 }
 
 #[test]
+fn spare_capacity_ends_before_the_permits_do() {
+    for (origin, fills, spare) in [(limited(8), 16, 6), (limited(1), 16, 1), (limited(8), 2, 2)] {
+        let [origin] = configure(&FillLimiter::default(), [origin], fills);
+        let take = || origin.has_spare_capacity().then(|| origin.try_acquire().unwrap());
+        let held: Vec<_> = std::iter::from_fn(take).collect();
+        assert_eq!(held.len(), spare);
+    }
+}
+
+#[test]
 fn a_common_permit_goes_to_the_origin_that_has_fewest() {
     scenario(async {
         let [large, small] = configure(&FillLimiter::default(), ["a", "b"].map(origin_named), 16);
