@@ -1,5 +1,6 @@
 //! One request, and everything that answering it needs.
 
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -14,7 +15,7 @@ use super::machine::RequestRules;
 use super::recorder::Recorder;
 use super::settings::Settings;
 use super::state::WorkerState;
-use crate::cache::{Access, CacheWorker, Head, Lookup, ObjectAddress};
+use crate::cache::{Access, CacheWorker, Head, Lookup, ObjectAddress, Source};
 use crate::config::{Authorize, Route};
 use crate::route::{Peer, RouteMatch, Router};
 use crate::rules::{self, RangeError, Ranges, RequestDirectives, Vary};
@@ -134,6 +135,14 @@ impl RequestContext {
 
     pub fn look_up(&self, access: Access) -> impl Future<Output = Lookup> {
         self.cache().look_up(self.address, &self.key, access, |vary| self.selector(vary))
+    }
+
+    /// Bytes of a version whose whole body is stored with its head.
+    pub async fn read_inline(&self, head: &Head, span: &Range<u64>) -> Option<(Bytes, Source)> {
+        let (object, source) = self.look_up(Access::ReadOnly).await.object?;
+        let end = span.end.min(object.inline.len() as u64);
+        (object.head.version == head.version && span.start < end)
+            .then(|| (object.inline.slice(span.start as usize..end as usize), source))
     }
 
     /// Whether parts of this version may be fetched alone. A range of our own would break the

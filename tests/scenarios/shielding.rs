@@ -2,4 +2,5 @@
 
 mod collapsing;
 mod gaps;
+mod slow_clients;
 mod stale;

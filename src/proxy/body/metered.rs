@@ -27,7 +27,7 @@ pub struct ProxyBody {
 struct BodyPosition {
     source: Rc<RereadSource>,
     last_frame: Range<u64>,
-    was_cached: bool,
+    is_repeatable: bool,
 }
 
 /// What has been sent of a streamed response. It is recorded when the body is dropped.
@@ -50,15 +50,15 @@ impl ProxyBody {
             request.recorder().head(status, outcome, &reply.content, request.started.elapsed());
         let position = reply.reread_from.take().map(|(head, offset)| {
             let source = RereadSource::new(request.clone(), head);
-            Box::new(BodyPosition { source, last_frame: offset..offset, was_cached: false })
+            Box::new(BodyPosition { source, last_frame: offset..offset, is_repeatable: false })
         });
         let progress = streams.then(|| BodyProgress { request, status, outcome, bytes: 0 });
         reply.into_response(|content| Self { content, progress, position })
     }
 
-    /// A way to get the last frame's bytes again, if they came from the cache.
+    /// A way to get the last frame's bytes again, if there is one.
     pub fn reread(&self) -> Option<Reread> {
-        let position = self.position.as_ref().filter(|position| position.was_cached)?;
+        let position = self.position.as_ref().filter(|position| position.is_repeatable)?;
         Some(position.source.of(position.last_frame.clone()))
     }
 }
@@ -75,7 +75,8 @@ impl Body for ProxyBody {
         if let (Some(position), Some(Ok((frame, source)))) = (&mut self.position, &polled) {
             let start = position.last_frame.end;
             position.last_frame = start..start + frame.data_ref().map_or(0, Bytes::len) as u64;
-            position.was_cached = matches!(source, Some(Source::Ram | Source::Ssd));
+            position.is_repeatable =
+                *source != Some(Source::Origin) || position.source.can_refetch();
         }
         match (&mut self.progress, &polled) {
             (Some(progress), Some(Ok((frame, source)))) => {

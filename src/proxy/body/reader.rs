@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::read_ahead::ReadAhead;
-use crate::cache::{BlockNumber, BodyPin, Head, Source};
+use crate::cache::{BLOCK_SIZE, BlockNumber, BodyPin, Head, Source};
 use crate::proxy::error::BodyError;
 use crate::proxy::fill::{FillRead, Follower, GapFill, fill_gap};
 use crate::proxy::request::RequestContext;
@@ -111,6 +111,11 @@ impl VersionReader {
             if let Some(piece) = self.blocks.read(&self.request, &self.head, &span).await {
                 return Ok(Some(piece));
             }
+            if self.head.length.is_none_or(|length| length <= BLOCK_SIZE)
+                && let Some(piece) = Box::pin(self.request.read_inline(&self.head, &span)).await
+            {
+                return Ok(Some(piece));
+            }
             self.follow(span.clone(), tries > 0)?;
         }
         Err(BodyError::BlockLost)
@@ -118,21 +123,18 @@ impl VersionReader {
 
     fn follow(&mut self, wanted: Range<u64>, is_unreadable: bool) -> Result<(), BodyError> {
         let (spec, start) = (self.request.fetch_spec()?, wanted.start);
-        let (follower, collapsed) = match fill_gap(
-            &spec,
-            &self.head,
-            wanted,
-            is_unreadable,
-            self.request.can_fetch_ranges(&self.head),
-        ) {
-            GapFill::AlreadyStored => return Ok(()),
-            GapFill::Impossible => return Err(BodyError::BlockLost),
-            GapFill::Joined(follower) => (follower, true),
-            GapFill::Started(follower, later) => {
-                self.upcoming.extend(later);
-                (follower, false)
-            }
-        };
+        // A short body is stored only with its head, which a fetch of the gap must not store again.
+        let may_fetch = self.request.can_fetch_ranges(&self.head) && !self.head.is_inline();
+        let (follower, collapsed) =
+            match fill_gap(&spec, &self.head, wanted, is_unreadable, may_fetch) {
+                GapFill::AlreadyStored => return Ok(()),
+                GapFill::Impossible => return Err(BodyError::BlockLost),
+                GapFill::Joined(follower) => (follower, true),
+                GapFill::Started(follower, later) => {
+                    self.upcoming.extend(later);
+                    (follower, false)
+                }
+            };
         self.following = Some(FollowedFill { follower, collapsed });
         self.upcoming.retain(|later| later.arrived() > start);
         Ok(())

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
-use crate::cache::{Access, BlockNumber, BodyPin, Head};
+use crate::cache::{Access, BlockNumber, BodyPin, Head, Source};
 use crate::proxy::request::RequestContext;
 
 /// Gives one frame's bytes again on each call, or `None` if they can no longer be had.
@@ -27,7 +27,11 @@ impl RereadSource {
         Rc::new(Self { request, head, _pin })
     }
 
-    /// `span` lies within one block.
+    /// Whether bytes that came from the origin can be had again, though they may not be stored yet.
+    pub fn can_refetch(&self) -> bool {
+        self.head.length.is_some() && self.request.can_fetch_ranges(&self.head)
+    }
+
     pub fn of(self: &Rc<Self>, span: Range<u64>) -> Reread {
         let source = self.clone();
         Box::new(move || source.clone().read(span.clone()).boxed_local())
@@ -35,7 +39,7 @@ impl RereadSource {
 
     async fn read(self: Rc<Self>, span: Range<u64>) -> Option<Bytes> {
         let is_whole = |bytes: &Bytes| bytes.len() as u64 == span.end - span.start;
-        match self.stored(&span).await.filter(is_whole) {
+        match self.stored(&span).await.map(|(bytes, _)| bytes).filter(is_whole) {
             Some(bytes) => Some(bytes),
             None if self.request.can_fetch_ranges(&self.head) => {
                 self.request.fetch_spec().ok()?.read_range(&self.head, span).await
@@ -44,17 +48,15 @@ impl RereadSource {
         }
     }
 
-    async fn stored(&self, span: &Range<u64>) -> Option<Bytes> {
+    async fn stored(&self, span: &Range<u64>) -> Option<(Bytes, Source)> {
         let (request, head, block) = (&self.request, &self.head, BlockNumber::holding(span.start));
-        let within = (span.start - block.start()) as usize..(span.end - block.start()) as usize;
-        if !head.is_inline() {
-            let partition = request.address.partition;
-            let read =
-                request.cache().block_range(partition, head, block, within, Access::ReadOnly);
-            return read.await.map(|(bytes, _)| bytes);
+        if head.is_inline() {
+            return request.read_inline(head, span).await;
         }
-        let (object, _) = request.look_up(Access::ReadOnly).await.object?;
-        let is_same = object.head.version == head.version && within.end <= object.inline.len();
-        is_same.then(|| object.inline.slice(within))
+        let within = (span.start - block.start()) as usize..(span.end - block.start()) as usize;
+        request
+            .cache()
+            .block_range(request.address.partition, head, block, within, Access::ReadOnly)
+            .await
     }
 }

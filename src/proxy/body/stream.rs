@@ -63,7 +63,7 @@ impl BodyStream {
         };
         let length = reader.head.length;
         let size = length.map(|_| parts.iter().map(size).sum());
-        let needs_checksum = !reader.head.has_strong_validator && !reader.head.is_inline();
+        let needs_checksum = !reader.head.has_strong_validator;
         let checksum = needs_checksum.then(new_checksum);
         let mut body = Self { reader, parts, current: 0, sent: 0, checksum, refetches: 0, length };
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 
 use super::answer::{Delivery, SharedAnswer};
 use super::channel::FillEnd;
@@ -22,6 +23,9 @@ const WORTH_FINISHING: u64 = 8 << 20;
 /// The same for a body that is not stored, where all there is to gain is to keep the connection.
 const WORTH_DRAINING: u64 = 16 << 10;
 
+/// A shorter body is left in memory for slow clients, since it nearly always goes in one write.
+const WORTH_FREEING: u64 = 16 << 10;
+
 pub struct BodyFetch<'a> {
     spec: &'a FetchSpec,
     fill: &'a Fill,
@@ -33,7 +37,7 @@ pub struct BodyFetch<'a> {
     rest: Range<u64>,
     /// The first block that is not complete yet and whose first byte this fill has or will have.
     incomplete: BlockNumber,
-    /// Where to give up, set while nobody follows.
+    /// Where to give up, set while nobody follows or the followers are too slow.
     give_up_at: Option<u64>,
     _pin: BodyPin,
 }
@@ -69,6 +73,15 @@ impl<'a> BodyFetch<'a> {
         self.fill.channel.end(end);
         if is_complete {
             body.finish().await;
+        } else {
+            drop(body);
+        }
+        let (channel, waiting) = (&self.fill.channel, &self.spec.context.fills.waiting);
+        if self.is_dispensable()
+            && self.rest.start > WORTH_FREEING
+            && (self.give_up_at.is_some() || waiting.wait(channel.unfollowed()).await.is_none())
+        {
+            channel.clear();
         }
     }
 
@@ -92,7 +105,7 @@ impl<'a> BodyFetch<'a> {
                 Ok(None) => RequestError::WRONG_LENGTH,
                 Err(error) => error,
             };
-            if !self.head.has_strong_validator || self.spec.routed.signs_conditions {
+            if !self.is_resumable() {
                 return Err(cut.into());
             }
             *body = Box::pin(attempts.fetch(self.spec, &self.head, self.rest.clone(), Some(cut)))
@@ -104,20 +117,39 @@ impl<'a> BodyFetch<'a> {
         Ok(FillEnd::Complete)
     }
 
+    /// Whether its clients could do without it, and get what it has not brought in another way.
+    fn is_dispensable(&self) -> bool {
+        let is_short = self.length.is_some_and(|length| length <= WORTH_FINISHING);
+        self.is_stored && (is_short || self.is_resumable() && self.length.is_some())
+    }
+
+    fn is_resumable(&self) -> bool {
+        self.head.has_strong_validator && !self.spec.routed.signs_conditions
+    }
+
     /// Waits for a follower to want more. With none left, a short remainder is still finished, and
-    /// of a long one the current block.
+    /// of a long one the current block. With only slow ones, it may fetch some way ahead and stop.
     async fn is_wanted(&mut self) -> bool {
-        if self.fill.channel.demand().await {
+        // It will all be in memory before it is stored anyway, so waiting would save nothing.
+        if self.is_stored && self.head.is_inline() {
+            return true;
+        }
+        let (Range { start, end }, demand) = (self.rest.clone(), self.fill.channel.demand());
+        let is_followed = match self.give_up_at {
+            _ if !self.is_dispensable() => Some(demand.await),
+            None => self.spec.context.fills.waiting.wait(demand).await,
+            Some(_) => demand.now_or_never(),
+        };
+        if is_followed == Some(true) {
             self.give_up_at = None;
             return true;
         }
-        let Range { start, end } = self.rest;
         let worth = if self.is_stored { WORTH_FINISHING } else { WORTH_DRAINING };
         let give_up_at = *self.give_up_at.get_or_insert(match self.length {
             Some(_) if end - start <= worth => end,
             _ if !self.is_stored => start,
-            Some(_) => start.next_multiple_of(BLOCK_SIZE),
-            None => start + worth,
+            Some(_) if is_followed.is_some() => start.next_multiple_of(BLOCK_SIZE),
+            _ => (start + worth).next_multiple_of(BLOCK_SIZE),
         });
         start < give_up_at
     }

@@ -181,6 +181,24 @@ impl FillChannel {
         })
         .await
     }
+
+    /// Waits until every follower has left.
+    pub async fn unfollowed(&self) {
+        poll_fn(|context| {
+            let mut state = self.0.lock();
+            if state.positions().next().is_none() {
+                return Poll::Ready(());
+            }
+            state.producer = Some(context.waker().clone());
+            Poll::Pending
+        })
+        .await;
+    }
+
+    /// Frees the bytes that followers have yet to read.
+    pub fn clear(&self) {
+        self.0.lock().buffer.forget_before(u64::MAX);
+    }
 }
 
 /// One client's position in a fill.

@@ -63,7 +63,10 @@ impl FetchOrder {
             && match fill.channel.answer() {
                 None => selects(&theirs.selector),
                 // A request that comes after the answer may have it only as it could a stored one.
-                Some(FillAnswer::Shared(answer)) if matches!(answer.delivery, Delivery::Stored) => {
+                Some(FillAnswer::Shared(answer))
+                    if matches!(answer.delivery, Delivery::Stored)
+                        && fill.channel.reach(answer.head.version).is_some() =>
+                {
                     let head = &answer.head;
                     selects(&head.selector)
                         && self.reuse.allows(head.version)

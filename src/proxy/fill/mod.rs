@@ -20,6 +20,7 @@ mod extent;
 mod gap;
 mod head_fetch;
 mod hints;
+mod pacing;
 mod probe;
 mod range_fetch;
 mod ranged_body;

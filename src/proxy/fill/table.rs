@@ -12,13 +12,17 @@ use smallvec::SmallVec;
 use super::answer::FillAnswer;
 use super::channel::FillChannel;
 use super::hints::FetchHints;
+use super::pacing::WaitingFills;
 use crate::cache::{ObjectAddress, ObjectId};
 use crate::proxy::error::RequestError;
 use crate::rules::Unstorable;
 
 const SHARDS: usize = 64;
 
-pub struct FillTable(Box<[CachePadded<Mutex<FillShard>>]>);
+pub struct FillTable {
+    shards: Box<[CachePadded<Mutex<FillShard>>]>,
+    pub(super) waiting: WaitingFills,
+}
 
 #[derive(Default)]
 pub struct FillShard {
@@ -57,13 +61,14 @@ impl Fill {
 
 impl Default for FillTable {
     fn default() -> Self {
-        Self((0..SHARDS).map(|_| CachePadded::default()).collect())
+        let shards = (0..SHARDS).map(|_| CachePadded::default()).collect();
+        Self { shards, waiting: WaitingFills::default() }
     }
 }
 
 impl FillTable {
     pub fn lock(&self, object: ObjectId) -> MutexGuard<'_, FillShard> {
-        self.0[(object.short() >> 32) as usize % SHARDS].lock()
+        self.shards[(object.short() >> 32) as usize % SHARDS].lock()
     }
 
     /// The object has changed, so neither its fills nor its last answer say anything about it.
