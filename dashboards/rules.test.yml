@@ -91,7 +91,14 @@ tests:
       - {series: 'tenure_origin_queue_rejections_total{origin="good", reason="full"}', values: 0 90+0x14}
       - {series: 'tenure_origin_resting_servers{origin="bad"}', values: 1+0x15}
       - {series: 'tenure_origin_resting_servers{origin="good"}', values: 0+0x13 1 1}
+      - {series: 'tenure_stale_responses_total{job="bad", reason="unreachable"}', values: 0+5x15}
+      - {series: 'tenure_stale_responses_total{job="good", reason="while_revalidating"}', values: 0+5x15}
     alert_rule_test:
+      - alertname: TenureServingStale
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bad, reason: unreachable}
+            exp_annotations: {summary: "Clients get stale responses because an origin is in trouble: unreachable."}
       - alertname: TenureOriginOverloaded
         eval_time: 15m
         exp_alerts:

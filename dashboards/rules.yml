@@ -82,6 +82,13 @@ groups:
         annotations:
           summary: "A server of {{ $labels.origin }} keeps failing, and is tried last."
 
+      - alert: TenureServingStale
+        expr: sum by (job, reason) (rate(tenure_stale_responses_total{reason!="while_revalidating"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Clients get stale responses because an origin is in trouble: {{ $labels.reason }}."
+
       - alert: TenureSlowHits
         expr: instance_result:tenure_first_byte_seconds:p99_rate5m{result="hit"} > 0.05
         for: 10m
