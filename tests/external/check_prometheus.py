@@ -127,7 +127,12 @@ def check_exposition(proxy: Tenure) -> set[str]:
         text = response.read()
     subprocess.run([program("promtool"), "check", "metrics"], input=text, check=True, timeout=PATIENCE)
     exported = set(re.findall(r"^# TYPE (\w+)", text.decode(), re.MULTILINE))
-    documented = set(re.findall(r"^\| `(tenure_\w+)", (ROOT / "docs/metrics.md").read_text(), re.MULTILINE))
+    manual = (ROOT / "docs/metrics.md").read_text()
+    first_cells = " ".join(re.findall(r"^\|([^|]*)", manual, re.MULTILINE))
+    documented = set(re.findall(r"`(tenure_\w+)", first_cells))
+    alerts = set(re.findall(r"alert: (\w+)", (DASHBOARDS / "rules.yml").read_text()))
+    unmatched = alerts ^ set(re.findall(r"`(Tenure\w+)", first_cells))
+    expect(not unmatched, f"alerts that only the rules or only the manual has: {unmatched}")
     expect(exported == documented, f"only exported: {exported - documented}; only documented: {documented - exported}")
     return exported
 
