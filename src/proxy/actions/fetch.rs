@@ -82,7 +82,8 @@ pub async fn fetch(
     }
 }
 
-/// Starts a revalidation that nobody waits for, unless one is running.
+/// Starts a revalidation that nobody waits for, unless one is running. If the origin is busy, it is
+/// left to a later request.
 pub(super) fn revalidate_in_background(
     request: &RequestContext,
     stale: &Rc<StoredObject>,
@@ -91,6 +92,9 @@ pub(super) fn revalidate_in_background(
     let Some(spec) = request.fetch_spec().ok().filter(|_| !request.rules().forbids_storing) else {
         return;
     };
+    if !spec.context.client.has_spare_capacity(request.route().origin) {
+        return;
+    }
     let order = FetchOrder {
         spec,
         stale: Some(stale.clone()),

@@ -8,6 +8,7 @@ use futures_util::FutureExt;
 
 use super::answer::{Delivery, SharedAnswer};
 use super::channel::FillEnd;
+use super::pacing::ReceiveTurn;
 use super::range_fetch::RangeAttempts;
 use super::ranged_body::RangedBody;
 use super::spec::FetchSpec;
@@ -24,7 +25,7 @@ const WORTH_FINISHING: u64 = 8 << 20;
 const WORTH_DRAINING: u64 = 16 << 10;
 
 /// A shorter body is left in memory for slow clients, since it nearly always goes in one write.
-const WORTH_FREEING: u64 = 16 << 10;
+pub const WORTH_FREEING: u64 = 16 << 10;
 
 pub struct BodyFetch<'a> {
     spec: &'a FetchSpec,
@@ -76,22 +77,24 @@ impl<'a> BodyFetch<'a> {
         } else {
             drop(body);
         }
-        let (channel, waiting) = (&self.fill.channel, &self.spec.context.fills.waiting);
+        let (channel, pacer) = (&self.fill.channel, &self.spec.context.fills.pacer);
         if self.is_dispensable()
             && self.rest.start > WORTH_FREEING
-            && (self.give_up_at.is_some() || waiting.wait(channel.unfollowed()).await.is_none())
+            && (self.give_up_at.is_some() || pacer.wait(channel.unfollowed()).await.is_none())
         {
             channel.clear();
         }
     }
 
     async fn transfer(&mut self, body: &mut RangedBody) -> Result<FillEnd, BodyError> {
-        let mut attempts = RangeAttempts::default();
+        let (mut attempts, pacer) = (RangeAttempts::default(), &self.spec.context.fills.pacer);
+        let is_buffered = self.head.is_inline() && self.rest.end > WORTH_FREEING;
+        let mut turn = if is_buffered { pacer.turn().await } else { ReceiveTurn::default() };
         while !self.rest.is_empty() {
             if !self.is_wanted().await {
                 return Ok(FillEnd::Stopped);
             }
-            let cut = match body.next_within(&self.rest).await {
+            let cut = match turn.during(body.next_within(&self.rest)).await {
                 Ok(Some(piece)) => {
                     self.advance(piece).await;
                     attempts = RangeAttempts::default();
@@ -137,7 +140,7 @@ impl<'a> BodyFetch<'a> {
         let (Range { start, end }, demand) = (self.rest.clone(), self.fill.channel.demand());
         let is_followed = match self.give_up_at {
             _ if !self.is_dispensable() => Some(demand.await),
-            None => self.spec.context.fills.waiting.wait(demand).await,
+            None => self.spec.context.fills.pacer.wait(demand).await,
             Some(_) => demand.now_or_never(),
         };
         if is_followed == Some(true) {

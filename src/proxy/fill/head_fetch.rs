@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::answer::{Delivery, FillAnswer, LeaderOnly, SharedAnswer};
 use super::ask::{Asked, ask};
-use super::body_fetch::BodyFetch;
+use super::body_fetch::{BodyFetch, WORTH_FREEING};
 use super::extent::BodyExtent;
 use super::ranged_body::RangedBody;
 use super::spec::FetchSpec;
@@ -186,6 +186,13 @@ impl HeadFetch<'_> {
         }
         if status == StatusCode::OK {
             headers.entry(ACCEPT_RANGES).or_insert(HeaderValue::from_static("bytes"));
+        }
+        if extent.length.is_none_or(|length| length > WORTH_FREEING) {
+            // The values share the connection's read buffer, which a slow client would keep alive.
+            for value in headers.values_mut() {
+                *value =
+                    HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone());
+            }
         }
         let selector = self.spec.selector(&Vary::of(&headers));
         Head {

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::answer::FillAnswer;
 use super::channel::FillChannel;
 use super::hints::FetchHints;
-use super::pacing::WaitingFills;
+use super::pacing::FillPacer;
 use crate::cache::{ObjectAddress, ObjectId};
 use crate::proxy::error::RequestError;
 use crate::rules::Unstorable;
@@ -21,7 +21,7 @@ const SHARDS: usize = 64;
 
 pub struct FillTable {
     shards: Box<[CachePadded<Mutex<FillShard>>]>,
-    pub(super) waiting: WaitingFills,
+    pub(super) pacer: FillPacer,
 }
 
 #[derive(Default)]
@@ -62,7 +62,7 @@ impl Fill {
 impl Default for FillTable {
     fn default() -> Self {
         let shards = (0..SHARDS).map(|_| CachePadded::default()).collect();
-        Self { shards, waiting: WaitingFills::default() }
+        Self { shards, pacer: FillPacer::default() }
     }
 }
 
