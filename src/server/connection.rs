@@ -1,31 +1,27 @@
 //! The life of one client connection: handshake, choice of protocol, requests, and its end.
 
-use std::convert::Infallible;
-use std::error::Error;
-use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::rc::Rc;
-use std::task::Poll;
 
-use futures_util::{FutureExt, TryFutureExt};
-use http::{Request, Response, StatusCode};
-use hyper::body::Incoming;
+use futures_util::TryFutureExt;
 use hyper::server::conn::{http1, http2};
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, CloseMode};
-use super::body::ResponseBody;
-use super::budget::{ConnectionBudget, WorkerBudget};
+use super::budget::{BudgetedBody, ConnectionBudget, WorkerBudget};
+use super::close::{SocketClose, run_until_closed, unless_closed};
 use super::endpoint::Endpoint;
+use super::http1::serve_http1;
 use super::proxy_protocol::ProxyHeader;
 use super::reject;
+use super::service::Responder;
 use super::socket::ClientSocket;
 use super::stream::ClientStream;
-use super::tracked::{AmbiguousFraming, TrackedService};
+use super::tracked::TrackedService;
 use super::tracked_stream::TrackedStream;
 use super::zero_copy::SocketWriter;
 use crate::config::Limits;
@@ -45,29 +41,6 @@ const STREAM_UPLOAD_WINDOW: u32 = UPLOAD_WINDOW / 4;
 
 /// A stream takes its next block once less than this of the last one is unsent.
 const STREAM_BUFFER: usize = 64 << 10;
-
-/// A tower service that is always ready and answers every request.
-pub trait Responder:
-    tower::Service<
-        Request<Incoming>,
-        Response = Response<Self::Body>,
-        Error = Infallible,
-        Future: Unpin,
-    > + Clone
-    + 'static
-{
-    type Body: ResponseBody;
-}
-
-impl<S, B> Responder for S
-where
-    S: tower::Service<Request<Incoming>, Response = Response<B>, Error = Infallible>,
-    S: Clone + 'static,
-    S::Future: Unpin,
-    B: ResponseBody,
-{
-    type Body = B;
-}
 
 #[derive(Clone, Copy)]
 pub struct LocalExecutor;
@@ -139,7 +112,7 @@ impl Protocols {
     ) -> SocketClose {
         match unless_closed(activity, stream.starts_with_http2()).await {
             Some(Ok(true)) => Box::pin(self.serve_http2(stream, service, activity)).await,
-            Some(Ok(false)) => self.serve_http1(stream, socket, service, activity).await,
+            Some(Ok(false)) => serve_http1(&self.http1, stream, socket, service, activity).await,
             Some(Err(_)) | None => SocketClose::Close,
         }
     }
@@ -158,59 +131,8 @@ impl Protocols {
         if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
             Box::pin(self.serve_http2(stream, service, activity)).await
         } else {
-            self.serve_http1(stream, socket, service, activity).await
+            serve_http1(&self.http1, stream, socket, service, activity).await
         }
-    }
-
-    async fn serve_http1(
-        &self,
-        stream: impl AsyncRead + AsyncWrite + Unpin,
-        socket: &ClientSocket,
-        service: &TrackedService<impl Responder>,
-        activity: &Rc<Activity>,
-    ) -> SocketClose {
-        let mut stream = TrackedStream::new(stream, activity.clone());
-        let outcome = loop {
-            let unread = {
-                let mut connection =
-                    self.http1.serve_connection(TokioIo::new(&mut stream), service);
-                // After an upload, hyper may still be reading a body that the response did not need.
-                let may_suspend = || activity.take_long_idle() && !service.last.get().has_body;
-                tokio::select! {
-                    biased;
-                    outcome = run_until_closed(activity, Pin::new(&mut connection), |http| http.graceful_shutdown()) => break outcome,
-                    () = client_gone(socket, activity) => return SocketClose::Close,
-                    () = poll_fn(|_| if may_suspend() { Poll::Ready(()) } else { Poll::Pending }) => {}
-                }
-                // This frees hyper's buffers, which are most of what an idle connection takes.
-                connection.into_parts().read_buf.to_vec()
-            };
-            if unless_closed(activity, stream.has_more(unread)).await != Some(true) {
-                // A TLS client is told that nothing was cut off, if it can be told at once.
-                stream.shutdown().now_or_never();
-                return SocketClose::Close;
-            }
-        };
-        let last = service.last.get();
-        let (status, reason) = match outcome {
-            Err(CloseMode::Reset) => return SocketClose::Reset,
-            Err(CloseMode::HeadTimeout) if activity.is_inside_head() => {
-                (StatusCode::REQUEST_TIMEOUT, "the request's head took too long to arrive")
-            }
-            Ok(Err(error)) if error.source().is_some_and(|why| why.is::<AmbiguousFraming>()) => (
-                StatusCode::BAD_REQUEST,
-                "frame the body with Content-Length or with Transfer-Encoding: chunked, alone",
-            ),
-            // An HTTP/1.0 body may end with its connection, so a close would pass for success.
-            Ok(Err(error)) if error.is_user() && last.is_http10 => return SocketClose::Reset,
-            Ok(Err(error)) if error.is_parse() => return SocketClose::Linger,
-            Ok(Ok(())) if last.has_body && !activity.is_draining() => return SocketClose::Linger,
-            _ => return SocketClose::Close,
-        };
-        if activity.is_between_responses() {
-            reject::send(&mut stream.stream, status, reason).await;
-        }
-        SocketClose::Linger
     }
 
     async fn serve_http2(
@@ -223,7 +145,7 @@ impl Protocols {
         let budget = ConnectionBudget::new(self.budget.clone(), activity.clone());
         let service = service_fn(|request| {
             let budget = budget.clone();
-            service.call(request).map_ok(move |response| budget.apply(response))
+            service.call(request).map_ok(move |response| BudgetedBody::wrap(response, budget))
         });
         let stream = TokioIo::new(TrackedStream::new(stream, activity.clone()));
         let connection = pin!(self.http2.serve_connection(stream, service));
@@ -236,14 +158,6 @@ impl Protocols {
             Ok(Ok(())) => SocketClose::Linger,
         }
     }
-}
-
-enum SocketClose {
-    Close,
-    /// The client may still be sending, and a close would then become a reset that destroys the
-    /// response on its way.
-    Linger,
-    Reset,
 }
 
 /// The peer's address, or the one in its PROXY header. `None` if the connection must be closed.
@@ -272,57 +186,4 @@ async fn client_address(
             None
         }
     }
-}
-
-/// Returns when an HTTP/1 client resets its connection, or answers the stream's probe with a reset.
-/// At times when no request is waiting, hyper reads or writes and so notices that itself.
-async fn client_gone(socket: &ClientSocket, activity: &Activity) {
-    let mut gone = pin!(async {
-        socket.read_closed().await;
-        activity.half_closed.set(true);
-        // The connection is polled again, and sends the probe.
-        tokio::task::yield_now().await;
-        socket.failed().await;
-    });
-    poll_fn(
-        |context| if activity.is_waiting() { gone.as_mut().poll(context) } else { Poll::Pending },
-    )
-    .await;
-}
-
-/// Runs a step that comes before a request, unless the connection must close.
-async fn unless_closed<T>(activity: &Activity, step: impl Future<Output = T>) -> Option<T> {
-    let mut step = pin!(step);
-    poll_fn(|context| match step.as_mut().poll(context) {
-        Poll::Ready(output) => Poll::Ready(Some(output)),
-        Poll::Pending if activity.close_mode(context.waker()).is_some() => Poll::Ready(None),
-        Poll::Pending => Poll::Pending,
-    })
-    .await
-}
-
-/// Runs a connection to its end, or until it must close at once. A request that has already arrived
-/// is read before the connection is asked to `close`.
-async fn run_until_closed<C: Future>(
-    activity: &Activity,
-    mut connection: Pin<&mut C>,
-    close: impl FnOnce(Pin<&mut C>),
-) -> Result<C::Output, CloseMode> {
-    let mut close = Some(close);
-    poll_fn(|context| {
-        loop {
-            if let Poll::Ready(output) = connection.as_mut().poll(context) {
-                return Poll::Ready(Ok(output));
-            }
-            match activity.close_mode(context.waker()) {
-                None => return Poll::Pending,
-                Some(CloseMode::Graceful) => match close.take() {
-                    Some(close) => close(connection.as_mut()),
-                    None => return Poll::Pending,
-                },
-                Some(close_mode) => return Poll::Ready(Err(close_mode)),
-            }
-        }
-    })
-    .await
 }

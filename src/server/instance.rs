@@ -11,14 +11,15 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::activity::{DRAIN_GRACE, Phase};
-use super::connection::Responder;
 use super::endpoint::Endpoint;
 use super::error::ServerError;
 use super::handover::HandoverChannel;
 use super::proxy_protocol::TrustedProxies;
+use super::service::{Application, Responder};
 use super::sockets::ListenSockets;
 use super::tls::CertificateStore;
-use super::workers::{Application, ConnectionCounters, WorkerPool};
+use super::worker_loop::ConnectionCounters;
+use super::workers::WorkerPool;
 use crate::admin::{self, AdminHandle, PurgeBarrier, StartupWait};
 use crate::config::{Config, Limits};
 use crate::proxy::{Peer, Proxy, Worker};

@@ -6,8 +6,8 @@
 mod accept;
 mod activity;
 mod balance;
-mod body;
 mod budget;
+mod close;
 mod connection;
 mod endpoint;
 mod error;
@@ -15,11 +15,13 @@ mod framing;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod handover;
+mod http1;
 mod instance;
 mod process;
 mod proxy_protocol;
 mod reject;
 mod reload;
+mod service;
 mod signals;
 mod socket;
 mod sockets;
@@ -27,6 +29,7 @@ mod stream;
 mod tls;
 mod tracked;
 mod tracked_stream;
+mod worker_loop;
 mod workers;
 mod zero_copy;
 

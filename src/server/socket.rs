@@ -22,12 +22,18 @@ pub struct ClientSocket {
     registration: OnceCell<AsyncFd<RawFd>>,
     stream: TcpStream,
     has_read: Cell<bool>,
+    reached_end: Cell<bool>,
 }
 
 impl ClientSocket {
     /// `stream` must not block.
     pub fn new(stream: TcpStream) -> Self {
-        Self { registration: OnceCell::new(), stream, has_read: Cell::new(false) }
+        Self {
+            registration: OnceCell::new(),
+            stream,
+            has_read: Cell::new(false),
+            reached_end: Cell::new(false),
+        }
     }
 
     fn registered(&self) -> io::Result<&AsyncFd<RawFd>> {
@@ -66,7 +72,15 @@ impl ClientSocket {
         // SAFETY: the kernel has written so many of them.
         unsafe { buffer.assume_init(length) };
         buffer.advance(length);
+        self.reached_end.set(length == 0);
         Ok(length)
+    }
+
+    /// Whether bytes are known to be waiting, which would turn a close into a reset.
+    pub fn has_unread(&self) -> bool {
+        self.registration.get().filter(|_| !self.reached_end.get()).is_some_and(|registered| {
+            matches!(registered.try_io(Interest::READABLE, |_| self.stream.peek(&mut [0])), Ok(1))
+        })
     }
 
     /// Returns once the client has closed its sending side, or the connection has failed.

@@ -16,7 +16,7 @@ use hyper::body::Incoming;
 use pin_project_lite::pin_project;
 
 use super::activity::Activity;
-use super::body::{Reread, ResponseBody};
+use super::service::{Reread, ResponseBody};
 
 /// Ends the connection: nothing after such a request can be trusted to be another.
 #[derive(Debug, thiserror::Error)]

@@ -62,6 +62,19 @@ fn a_client_that_has_gone_is_dropped_while_the_origin_is_silent() {
 }
 
 #[test]
+fn bytes_that_follow_the_last_request_do_not_cost_its_response() {
+    let gate = Gate::default();
+    let (proxy, object) =
+        serving(Object { hold: Some(Hold::Head(gate.clone())), ..Object::random(MIB) });
+    let mut client = proxy.get("/o").header("Connection", "close").start();
+    gate.await_arrivals(1);
+    client.write(GET.as_bytes());
+    gate.open();
+    client.finish().unwrap().assert_whole(&object.body());
+    assert_eq!(client.finish().err().unwrap().kind(), std::io::ErrorKind::UnexpectedEof);
+}
+
+#[test]
 fn an_upload_that_a_close_cuts_short_never_passes_for_whole() {
     let (proxy, object) = serving(Object::status(204));
     let mut client =

@@ -1,29 +1,29 @@
 use super::*;
 
 /// A connection under the default limits (20 s for a head, 120 s of silence), on a clock of ours.
-struct Simulation {
+struct TimedConnection {
     activity: Activity,
     now: Instant,
     phase: Phase,
 }
 
-impl Simulation {
+impl TimedConnection {
     fn connected() -> Self {
         let now = Instant::now();
         Self { activity: Activity::new(now), now, phase: Phase::Serving }
     }
 
     fn answering() -> Self {
-        let simulation = Self::connected();
-        simulation.activity.received(b"GET / HTTP/1.1\r\n\r\n");
-        simulation.activity.request_began();
-        simulation
+        let connection = Self::connected();
+        connection.activity.received(b"GET / HTTP/1.1\r\n\r\n");
+        connection.activity.request_began();
+        connection
     }
 
     fn answered() -> Self {
-        let simulation = Self::answering();
-        simulation.activity.request_ended();
-        simulation
+        let connection = Self::answering();
+        connection.activity.request_ended();
+        connection
     }
 
     /// Checks once a second, with `each` happening in between, until the close mode changes.
@@ -42,81 +42,85 @@ impl Simulation {
 
 #[test]
 fn a_client_that_never_speaks_gets_the_head_timeout() {
-    assert_eq!(Simulation::connected().next_close_mode(|_| {}), Some((20, CloseMode::HeadTimeout)));
+    assert_eq!(
+        TimedConnection::connected().next_close_mode(|_| {}),
+        Some((20, CloseMode::HeadTimeout))
+    );
 }
 
 #[test]
 fn trickling_a_head_buys_no_time() {
-    let close_mode = Simulation::answered().next_close_mode(|activity| activity.received(b"a"));
+    let close_mode =
+        TimedConnection::answered().next_close_mode(|activity| activity.received(b"a"));
     assert_eq!(close_mode, Some((20, CloseMode::HeadTimeout)));
 }
 
 #[test]
 fn an_idle_client_is_closed_gracefully_and_then_at_once() {
-    let mut simulation = Simulation::answered();
-    assert_eq!(simulation.next_close_mode(|_| {}), Some((120, CloseMode::Graceful)));
-    assert_eq!(simulation.next_close_mode(|_| {}), Some((0, CloseMode::Immediate)));
+    let mut connection = TimedConnection::answered();
+    assert_eq!(connection.next_close_mode(|_| {}), Some((120, CloseMode::Graceful)));
+    assert_eq!(connection.next_close_mode(|_| {}), Some((0, CloseMode::Immediate)));
 }
 
 #[test]
 fn a_client_that_waits_for_the_origin_is_never_cut() {
-    let mut simulation = Simulation::answering();
-    simulation.activity.wait_began();
-    assert_eq!(simulation.next_close_mode(|_| {}), None);
+    let mut connection = TimedConnection::answering();
+    connection.activity.wait_began();
+    assert_eq!(connection.next_close_mode(|_| {}), None);
 }
 
 #[test]
 fn a_client_that_stops_reading_is_cut_even_while_the_origin_is_slow() {
-    let mut simulation = Simulation::answering();
-    simulation.activity.wait_began();
-    simulation.activity.set_blocked(true);
-    assert_eq!(simulation.next_close_mode(|_| {}), Some((120, CloseMode::Reset)));
+    let mut connection = TimedConnection::answering();
+    connection.activity.wait_began();
+    connection.activity.set_blocked(true);
+    assert_eq!(connection.next_close_mode(|_| {}), Some((120, CloseMode::Reset)));
 }
 
 #[test]
 fn a_slow_reader_with_a_pipelined_request_is_left_alone() {
-    let mut simulation = Simulation::answered();
-    simulation.activity.set_blocked(true);
-    simulation.activity.received(b"GET /next HTTP/1.1\r\n");
-    assert_eq!(simulation.next_close_mode(|activity| activity.sent(1000)), None);
+    let mut connection = TimedConnection::answered();
+    connection.activity.set_blocked(true);
+    connection.activity.received(b"GET /next HTTP/1.1\r\n");
+    assert_eq!(connection.next_close_mode(|activity| activity.sent(1000)), None);
 }
 
 #[test]
 fn pings_do_not_keep_a_stalled_http2_stream() {
-    let mut simulation = Simulation::answering();
-    simulation.activity.set_http2();
+    let mut connection = TimedConnection::answering();
+    connection.activity.set_http2();
     let ping = |activity: &Activity| {
         activity.received(&[0; 17]);
         activity.sent(17);
     };
-    assert_eq!(simulation.next_close_mode(ping), Some((120, CloseMode::Reset)));
+    assert_eq!(connection.next_close_mode(ping), Some((120, CloseMode::Reset)));
 }
 
 #[test]
 fn draining_gives_http1_a_grace_and_http2_its_goaway_at_once() {
     for (http2, second) in [(false, 2), (true, 0)] {
-        let mut simulation = Simulation::answered();
-        simulation.activity.multiplexed.set(http2);
-        simulation.phase = Phase::Draining;
-        assert_eq!(simulation.next_close_mode(|_| {}), Some((second, CloseMode::Graceful)));
-        assert!(simulation.activity.is_draining());
+        let mut connection = TimedConnection::answered();
+        connection.activity.multiplexed.set(http2);
+        connection.phase = Phase::Draining;
+        assert_eq!(connection.next_close_mode(|_| {}), Some((second, CloseMode::Graceful)));
+        assert!(connection.activity.is_draining());
     }
 }
 
 #[test]
 fn a_stop_waits_for_a_response_until_time_is_up() {
-    let mut simulation = Simulation::answering();
-    simulation.activity.wait_began();
-    simulation.phase = Phase::Stopping;
-    assert_eq!(simulation.next_close_mode(|_| {}), Some((0, CloseMode::Graceful)));
-    assert_eq!(simulation.next_close_mode(|_| {}), None);
-    simulation.phase = Phase::Aborting;
-    assert_eq!(simulation.next_close_mode(|_| {}), Some((0, CloseMode::Reset)));
+    let mut connection = TimedConnection::answering();
+    connection.activity.wait_began();
+    connection.phase = Phase::Stopping;
+    assert_eq!(connection.next_close_mode(|_| {}), Some((0, CloseMode::Graceful)));
+    assert_eq!(connection.next_close_mode(|_| {}), None);
+    connection.phase = Phase::Aborting;
+    assert_eq!(connection.next_close_mode(|_| {}), Some((0, CloseMode::Reset)));
 }
 
 #[test]
 fn a_connection_is_told_once_that_it_is_idle_unless_a_request_has_come_meanwhile() {
-    let Simulation { activity, now, .. } = Simulation::answered();
+    let TimedConnection { activity, now, .. } = TimedConnection::answered();
     let check = || activity.check_timeouts(now, Phase::Serving, &Limits::default());
     let told = [(); 3].map(|()| (check(), activity.take_long_idle()).1);
     assert_eq!(told, [false, true, false]);

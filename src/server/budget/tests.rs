@@ -1,17 +1,28 @@
 //! A real HTTP/2 client and server on a paused clock, with bodies that count their memory.
 
 use std::convert::Infallible;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll};
+use std::time::Duration;
 
-use http::Request;
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body::{Body, Frame};
 use http_body_util::{BodyExt, Empty};
 use hyper::body::Incoming;
 use hyper::{client, server};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::task::{LocalSet, spawn_local};
+use tokio::time::timeout;
 
+use super::charges::{CONNECTION_BUDGET, PROCESS_BUDGET};
 use super::*;
+use crate::server::activity::Activity;
 use crate::server::connection::LocalExecutor;
+use crate::server::service::{Reread, ResponseBody};
 
 const STREAMS: u8 = 40;
 const FRAME: usize = 200_000;
@@ -89,7 +100,10 @@ async fn stalled_streams(worker: &WorkerBudget, counts: &Arc<FrameCounts>) -> Ve
     let service = hyper::service::service_fn(move |request: Request<Incoming>| {
         let stream = request.uri().path()[1..].parse().unwrap();
         let body = StoredBody { stream, frames_sent: 0, counts: counts.clone() };
-        std::future::ready(Ok::<_, Infallible>(budget.clone().apply(Response::new(body))))
+        std::future::ready(Ok::<_, Infallible>(BudgetedBody::wrap(
+            Response::new(body),
+            budget.clone(),
+        )))
     });
     let (near, far) = tokio::io::duplex(1 << 16);
     let server = server::conn::http2::Builder::new(LocalExecutor);
