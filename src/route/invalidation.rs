@@ -85,6 +85,7 @@ impl Router {
         self.signs(route)
             || ClientSignature::of(request, &query).scheme.is_some()
             || query.iter().any(operation::marks_a_write)
+            || operation::has_sdk_headers(&request.headers)
     }
 
     /// What to drop once a write has been answered. `deleted` is from [`Self::bulk_deleted`].

@@ -116,6 +116,18 @@ impl<'a> RequestPath<'a> {
     }
 }
 
+/// The path with each run of slashes and backslashes as one slash, unless that is what it has.
+pub fn with_merged_slashes(path: &str) -> Option<String> {
+    let mut bytes = decoded(path);
+    if !bytes.contains(&b'\\') && !bytes.windows(2).any(|pair| pair == b"//") {
+        return None;
+    }
+    let merged = bytes.to_mut();
+    merged.iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
+    merged.dedup_by(|next, previous| [*previous, *next] == *b"//");
+    Some(percent_encode(merged, ESCAPED_IN_BUCKETS).collect())
+}
+
 pub fn decoded(text: &(impl AsRef<[u8]> + ?Sized)) -> Cow<'_, [u8]> {
     percent_decode(text.as_ref()).into()
 }

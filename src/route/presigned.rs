@@ -10,35 +10,12 @@ use crate::rules::Timestamp;
 /// What a URL gets whose expiry cannot be read, so that its response is never reused.
 const ALREADY: Timestamp = Timestamp(0);
 
-/// Parameters of the older schemes and of Azure, which share no prefix.
-const SIGNATURE_PARTS: [&str; 27] = [
-    "awsaccesskeyid",
-    "expires",
-    "googleaccessid",
-    "key-pair-id",
-    "policy",
-    "saoid",
-    "scid",
-    "se",
-    "ses",
-    "si",
-    "sig",
-    "signature",
-    "sip",
-    "ske",
-    "skoid",
-    "sks",
-    "skt",
-    "sktid",
-    "skv",
-    "sp",
-    "spr",
-    "sr",
-    "srt",
-    "ss",
-    "st",
-    "suoid",
-    "sv",
+/// The parameters that make up each scheme's signature.
+const VERSION_2_PARTS: [&str; 4] = ["awsaccesskeyid", "expires", "googleaccessid", "signature"];
+const CLOUDFRONT_PARTS: [&str; 4] = ["expires", "key-pair-id", "policy", "signature"];
+const AZURE_PARTS: [&str; 21] = [
+    "saoid", "scid", "se", "ses", "si", "sig", "sip", "ske", "skoid", "sks", "skt", "sktid", "skv",
+    "sp", "spr", "sr", "srt", "ss", "st", "suoid", "sv",
 ];
 
 /// What an Azure signature also covers: the response's headers, and which blob is meant.
@@ -83,19 +60,22 @@ fn is_among(name: &[u8], names: &[&str]) -> bool {
     names.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
 }
 
-/// Whether a presigned URL's parameter says who asks, rather than what is asked for.
-pub fn is_credential(name: &[u8]) -> bool {
-    match version_4_part(name) {
-        Some(part) => is_among(part, &VERSION_4_PARTS),
-        None => is_among(name, &SIGNATURE_PARTS),
+/// Whether a presigned URL's parameter says who asks, rather than what is asked for. That depends
+/// on the scheme: `policy` is part of CloudFront's signature, but a sub-resource to S3.
+pub fn is_credential(scheme: SignatureScheme, name: &[u8]) -> bool {
+    match (version_4_part(name), scheme) {
+        (Some(part), _) => is_among(part, &VERSION_4_PARTS),
+        (None, SignatureScheme::Version2) => is_among(name, &VERSION_2_PARTS),
+        (None, SignatureScheme::CloudFront) => is_among(name, &CLOUDFRONT_PARTS),
+        (None, SignatureScheme::AzureSas) => is_among(name, &AZURE_PARTS),
+        (None, SignatureScheme::Version4 | SignatureScheme::AzureSharedKey) => false,
     }
 }
 
 /// Whether some scheme gives the parameter a meaning, so that a signature is sure to cover it.
 pub fn is_part_of_signature(name: &[u8]) -> bool {
-    version_4_part(name).is_some()
-        || is_among(name, &SIGNATURE_PARTS)
-        || is_among(name, &AZURE_SIGNED)
+    let lists = [&VERSION_2_PARTS[..], &CLOUDFRONT_PARTS, &AZURE_PARTS, &AZURE_SIGNED];
+    version_4_part(name).is_some() || lists.iter().any(|names| is_among(name, names))
 }
 
 /// Whether the parameter holds the signature itself.

@@ -33,7 +33,8 @@ pub fn select(
     query.retain(|parameter| {
         let name = &*parameter.name;
         let is_among = |patterns: &[String]| patterns.iter().any(|pattern| matches(pattern, name));
-        let is_credential = is_presigned && presigned::is_credential(name);
+        let is_credential = is_presigned
+            && signature.scheme.is_some_and(|scheme| presigned::is_credential(scheme, name));
         let is_signed = forwarded.is_some() && presigned::is_part_of_signature(name);
         follows_signature |= is_presigned && presigned::is_signature(name);
         if is_credential && handling == SignatureHandling::Dropped {
@@ -62,7 +63,14 @@ pub fn select(
         };
         passes || is_signed || is_essential(parameter)
     });
-    if rules.sort && forwarded != Some(SignatureScheme::CloudFront) {
+    // CloudFront signs the order of all parameters but its own.
+    let order_is_signed = || {
+        let cloudfront = SignatureScheme::CloudFront;
+        let names = query.iter().map(|parameter| &parameter.name);
+        forwarded == Some(cloudfront)
+            && !names.filter(|name| !presigned::is_credential(cloudfront, name)).is_sorted()
+    };
+    if rules.sort && !order_is_signed() {
         query.sort_by(|a, b| a.name.cmp(&b.name));
     }
 }

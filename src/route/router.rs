@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 use super::compiled::{CompiledRoute, RouteMatch, is_read};
 use super::hop::ProxyHop;
 use super::host::{FromOperator, RequestHost};
-use super::path::RequestPath;
+use super::path::{self, RequestPath};
 use super::peer::Peer;
 use super::query;
 use super::refusal::Refusal;
@@ -23,7 +23,7 @@ use super::response::signed_location;
 use super::s3::client_keys::ClientKeys;
 use super::s3::directives::COPY_SOURCE;
 use super::s3::payload::PayloadSigning;
-use super::s3::sigv4;
+use super::s3::{operation, sigv4};
 use super::signature::ClientSignature;
 use crate::config::{Authorize, Config};
 use crate::rules::Timestamp;
@@ -31,6 +31,8 @@ use crate::rules::Timestamp;
 const LOOP: Refusal =
     Refusal::new(StatusCode::LOOP_DETECTED, "the request has come back to this proxy");
 const TUNNEL: Refusal = Refusal::new(StatusCode::NOT_IMPLEMENTED, "this proxy opens no tunnels");
+const EVASION: Refusal =
+    Refusal::forbidden("without its repeated slashes, this path needs a signature");
 const FOREIGN_SOURCE: Refusal =
     Refusal::forbidden("x-amz-copy-source names no object that this route may read");
 const SIGNED_CHUNKS: Refusal = Refusal::new(
@@ -129,6 +131,9 @@ impl Router {
         let path = RequestPath::of(request.uri.path(), normalized)?;
         path.refuse_dot_segments()?;
         let (route, rest) = self.first_match(host, path).ok_or(Refusal::NO_ROUTE)?;
+        if self.evades_verification(route, host, path) {
+            return Err(EVASION);
+        }
         if route.settings.strip_prefix {
             // Stripping `/img` from `/img../x` would make a dot segment that was not there.
             rest.refuse_dot_segments()?;
@@ -143,6 +148,25 @@ impl Router {
     ) -> Option<(&CompiledRoute, RequestPath<'a>)> {
         self.routes.iter().filter(|route| route.serves(host)).find_map(|route| {
             Some((route, path.after(&route.prefix).filter(|_| route.takes_ending(path))?))
+        })
+    }
+
+    /// Whether `path` takes `route` only because of repeated slashes or backslashes, and would
+    /// otherwise take one with other `s3_keys`. Some origins read `//a` as `/a`.
+    fn evades_verification(
+        &self,
+        route: &CompiledRoute,
+        host: RequestHost,
+        path: RequestPath,
+    ) -> bool {
+        if self.key_files.is_empty() {
+            return false;
+        }
+        let Some(merged) = path::with_merged_slashes(path.as_str()) else { return false };
+        let other =
+            RequestPath::verbatim(&merged).ok().and_then(|path| self.first_match(host, path));
+        other.is_some_and(|(other, _)| {
+            other.client_keys.is_some() && other.settings.authorize != route.settings.authorize
         })
     }
 
@@ -162,6 +186,7 @@ impl Router {
         other.keys.write_path(path, rest, &mut upstream);
         let is_allowed = theirs.origin == ours.origin
             && (theirs.authorize == Authorize::Anyone || theirs.authorize == ours.authorize)
+            && !self.evades_verification(other, host, path)
             && other.check_method(method).is_ok()
             && (method.is_safe() || theirs.sign_everything);
         is_allowed.then_some(upstream)
@@ -266,9 +291,8 @@ impl Router {
 
     /// Whether the client is likely to be an S3 SDK, which shows an error only if it is S3's XML.
     pub fn expects_s3_errors(&self, route: Option<usize>, request: &Parts) -> bool {
-        let has = |name| request.headers.contains_key(name);
         route.is_some_and(|route| self.routes[route].client_keys.is_some())
-            || ["x-amz-date", "x-amz-content-sha256", "amz-sdk-invocation-id"].into_iter().any(has)
+            || operation::has_sdk_headers(&request.headers)
             || ClientSignature::in_request(request).is_s3()
     }
 

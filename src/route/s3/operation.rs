@@ -1,6 +1,6 @@
 //! What a request asks of an object store, as its query and headers tell.
 
-use http::Method;
+use http::{HeaderMap, Method};
 
 use crate::route::parameters::QueryParameter;
 
@@ -90,6 +90,13 @@ pub fn is_encryption_key(name: &[u8]) -> bool {
 /// `x-ms-range` to the Range that a fill would send.
 pub fn changes_the_body(name: &[u8]) -> bool {
     is_encryption_key(name) || name == b"x-ms-range"
+}
+
+/// Whether a request has headers that S3's SDKs send even when they do not sign.
+pub fn has_sdk_headers(request: &HeaderMap) -> bool {
+    request
+        .keys()
+        .any(|name| ["x-amz-", "amz-sdk-"].iter().any(|start| name.as_str().starts_with(start)))
 }
 
 /// Whether a parameter shows that an unsigned write is for an object store.

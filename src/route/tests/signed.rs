@@ -78,6 +78,7 @@ fn no_filter_drops_a_signed_parameter() {
     );
     let cloudfront = "b=1&a=2&Expires=1&Signature=c&Key-Pair-Id=d";
     assert_eq!(target("sort: true", cloudfront, &[]), cloudfront);
+    assert_eq!(target("sort: true", "a=1&Signature=c&Expires=1", &[]), "Expires=1&Signature=c&a=1");
 }
 
 #[test]

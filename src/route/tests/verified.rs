@@ -106,6 +106,37 @@ fn rightful_clients_share_a_key_and_their_signatures_stay_here() {
 }
 
 #[test]
+fn only_the_signature_is_taken_out_of_a_presigned_url() {
+    let (router, _file) = verifying();
+    let request = PRESIGNER.sign("DELETE /b?policy", &[]);
+    assert_eq!(
+        sent_from(&router, &request, "192.0.2.1")
+            .uri
+            .query()
+            .map(|query| query.trim_end_matches('=')),
+        Some("policy")
+    );
+}
+
+#[test]
+fn no_spelling_of_a_protected_path_takes_an_open_route() {
+    let router =
+        router("{prefix: /b/own/, origin: store, authorize: {s3_keys: keys}}, {origin: store}");
+    for path in ["/b/own/k", "/b/%6fwn%2Fk", "/b/./own/k", "//b/own/k", "/b/%2Fown/k", "/b/own%5Ck"]
+    {
+        assert_eq!(key(&router, &format!("GET {path}")), Err(403), "{path}");
+    }
+    assert!(key(&router, "GET /b//open/k").is_ok());
+}
+
+#[test]
+fn an_operator_needs_no_signature() {
+    let (router, _file) = verifying();
+    let operators = key_of(&router, &request_for("http://a.example/b/k").unwrap());
+    assert_eq!(operators.unwrap(), key_of(&router, &CLIENT.sign("GET /b/k", &[])).unwrap());
+}
+
+#[test]
 fn each_wrong_credential_gets_s3s_code() {
     let (router, _file) = verifying();
     for base in [CLIENT, PRESIGNER] {
