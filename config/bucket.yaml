@@ -4,7 +4,8 @@
 #   export AWS_REGION=eu-west-1 AWS_ACCESS_KEY_ID=... AWS_SECRET_ACCESS_KEY=...
 #   tenure serve --config config/bucket.yaml
 #
-# Whoever can reach `listen` can read every object that the credentials can.
+# Whoever can reach `listen` can read every object that the credentials can; verified-bucket.yaml
+# checks clients. Allow s3:GetObject and s3:ListBucket, without which a missing key is a 403.
 
 listen: 127.0.0.1:8080
 
@@ -26,7 +27,7 @@ routes:
   - origin: bucket
     # Objects seldom carry Cache-Control. After an hour, one conditional request renews an object.
     ttl: {default: 1h, negative: 10s}
-    # Every other parameter is dropped rather than refused.
+    # Other parameters are dropped rather than refused, apart from partNumber.
     query: {keep: [versionId]}
     # S3 sends CORS headers only when asked, and without Vary, so the route sends them itself.
     request_headers:

@@ -1,4 +1,4 @@
-# A starting point. Only `origins` and `routes` are required; docs/configuration.md has every key.
+# A starting point. Only `origins` and `routes` are required; docs/configuration.md lists the keys.
 #
 #   tenure check --config config/tenure.yaml
 #   tenure serve --config config/tenure.yaml

@@ -6,7 +6,9 @@
 //! target before it answers.
 
 use std::error::Error;
+use std::path::PathBuf;
 
+use http::{Method, Request, Uri};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -31,8 +33,14 @@ async fn main() -> Result<(), Box<dyn Error>> {
     loop {
         let ((stream, _), store) = (listener.accept().await?, store.clone());
         stream.set_nodelay(true)?;
-        let service = service_fn(move |request: http::Request<Incoming>| {
+        let root = PathBuf::from(folder);
+        let service = service_fn(move |mut request: Request<Incoming>| {
             println!("{} {}", request.method(), request.uri());
+            // To S3 a folder is a missing object. s3s-fs answers 500 for it, which rclone retries.
+            let name = request.uri().path().trim_start_matches('/');
+            if request.method() == Method::HEAD && name.contains('/') && root.join(name).is_dir() {
+                *request.uri_mut() = Uri::from_static("/no-such-bucket/key");
+            }
             Service::call(&store, request)
         });
         tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));

@@ -1,0 +1,69 @@
+"""The proxy's CPU time for a 64 KiB hit: unsigned, with a signed header, and with a presigned URL.
+
+Give it a release binary on a quiet machine. It needs botocore.
+"""
+
+import contextlib
+import http.client
+import statistics
+import urllib.parse
+from pathlib import Path
+
+import botocore.auth
+import botocore.awsrequest
+import botocore.credentials
+
+from rig import PATIENCE, Nginx, Tenure, arguments, expect, scratch, write_random
+
+SIZE = 64 << 10
+ROUNDS = 7
+
+
+def cpu_seconds(proxy: Tenure) -> float:
+    """Of all its threads, in user and kernel mode."""
+    threads = Path(f"/proc/{proxy.process.pid}/task").iterdir()
+    return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
+
+
+def cost_of_a_hit(proxy: Tenure, request: botocore.awsrequest.AWSRequest, count: int) -> float:
+    target = urllib.parse.urlsplit(request.url)._replace(scheme="", netloc="").geturl()
+    with contextlib.closing(http.client.HTTPConnection(proxy.address, timeout=PATIENCE)) as connection:
+        before = cpu_seconds(proxy)
+        for _ in range(count):
+            connection.request("GET", target, headers=dict(request.headers))
+            response = connection.getresponse()
+            expect(response.status == 200 and len(response.read()) == SIZE, f"{target} answered {response.status}")
+        return (cpu_seconds(proxy) - before) / count
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--requests", type=int, default=5000, help="of each kind in each round")
+    options = parser.parse_args()
+    routes = [
+        {"prefix": "/open/", "strip_prefix": True, "origin": "main"},
+        {"origin": "main", "authorize": {"s3_keys": "clients.ini"}},
+    ]
+    with scratch() as folder, Nginx(folder) as origin:
+        write_random(origin.root / "object", SIZE)
+        (folder / "clients.ini").write_text("[a]\naws_access_key_id = id\naws_secret_access_key = secret\n")
+        with Tenure(options.binary, folder, origin.url, settings={"routes": routes, "workers": 1}) as proxy:
+            paths = {"unsigned": "/open/object", "signed header": "/object", "presigned URL": "/object"}
+            requests = {kind: botocore.awsrequest.AWSRequest("GET", proxy.url(path)) for kind, path in paths.items()}
+            keys = botocore.credentials.Credentials("id", "secret")
+            botocore.auth.S3SigV4Auth(keys, "s3", "eu-west-1").add_auth(requests["signed header"])
+            botocore.auth.S3SigV4QueryAuth(keys, "s3", "eu-west-1").add_auth(requests["presigned URL"])
+
+            cost_of_a_hit(proxy, requests["unsigned"], 100)
+            rounds = [
+                {kind: cost_of_a_hit(proxy, request, options.requests) for kind, request in requests.items()}
+                for _ in range(ROUNDS)
+            ]
+        expect(origin.responses() == [SIZE], "not every request was a hit")
+    medians = {kind: statistics.median(costs[kind] for costs in rounds) for kind in paths}
+    for kind, cost in medians.items():
+        print(f"{kind}: {cost * 1e6:.1f} µs, {cost / medians['unsigned']:.2f} times an unsigned hit")
+
+
+if __name__ == "__main__":
+    main()
