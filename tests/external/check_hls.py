@@ -39,7 +39,8 @@ def main(binary: Path) -> None:
         players = {}
         for viewer in ("a", "b"):
             url = proxy.url(f"/live/show.m3u8?session={viewer}")
-            command = [program("ffmpeg"), "-v", "error", "-live_start_index", "0", "-i", url, *FRAMES, f"{folder}/{viewer}"]
+            play = ("-v", "error", "-live_start_index", "0", "-i", url)
+            command = [program("ffmpeg"), *play, *FRAMES, f"{folder}/{viewer}"]
             players[viewer] = stack.enter_context(running(command, folder / f"{viewer}.log"))
         # The origin says that playlists last an hour, so the players get on only if the route overrides that.
         for count in range(2, SEGMENTS):

@@ -222,7 +222,8 @@ def main(binary: Path) -> None:
                     for part in sorted(theirs.keys() | ours.keys()):
                         is_listed = step.listed and step.listed[0] in (part, "all")
                         if theirs.get(part) != ours.get(part) and not is_listed:
-                            unlisted.append(f"{name}: {step}: {part}: nginx {theirs.get(part)!r}, tenure {ours.get(part)!r}")
+                            both = f"nginx {theirs.get(part)!r}, tenure {ours.get(part)!r}"
+                            unlisted.append(f"{name}: {step}: {part}: {both}")
             print(f"{name}: {len(steps)} requests compared")
         origin.shutdown()
     expect(not unlisted, "\n".join(["differences that docs/nginx.md does not list:", *unlisted]))

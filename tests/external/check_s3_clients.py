@@ -181,8 +181,9 @@ def exercise_presigned_urls(url: str) -> None:
 def main(binary: Path) -> None:
     # The clients in this process must find no settings, credentials or proxies of the machine's.
     os.environ.clear()
-    os.environ.update(ENVIRONMENT, AWS_EC2_METADATA_DISABLED="true")
-    ENVIRONMENT.update(AWS_EC2_METADATA_DISABLED="true", AWS_ACCESS_KEY_ID="proxy", AWS_SECRET_ACCESS_KEY="proxy-secret")
+    ENVIRONMENT["AWS_EC2_METADATA_DISABLED"] = "true"
+    os.environ.update(ENVIRONMENT)
+    ENVIRONMENT.update(AWS_ACCESS_KEY_ID="proxy", AWS_SECRET_ACCESS_KEY="proxy-secret")
     server = binary.parent / "examples" / "s3_server"
     expect(server.exists(), f"{server} is missing: run `cargo build --examples`")
     with scratch() as folder:

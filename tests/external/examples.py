@@ -17,7 +17,8 @@ ROOT = Path(__file__).resolve().parents[2]
 def example(binary: Path, folder: Path, name: str, variables: Mapping[str, str]) -> Tenure:
     """The proxy with an example's origins and routes, and the rig's listeners and storage."""
     proxy = Tenure(binary, folder, origin="")
-    own = {key: value for key, value in json.loads(proxy.config.read_text()).items() if key not in ("origins", "routes")}
+    own = json.loads(proxy.config.read_text())
+    del own["origins"], own["routes"]
     text = (ROOT / "config" / name).read_text()
     text = re.sub(r"\$\{(\w+)\}", lambda found: variables[found[1]], text[text.index("\norigins:") :])
     proxy.config.write_text("".join(f"{key}: {json.dumps(value)}\n" for key, value in own.items()) + text)

@@ -70,11 +70,17 @@ impl ClientKeys {
         last_read.clone()
     }
 
-    /// Takes the keys of a credentials file's text. Profiles without keys are passed over.
+    /// Takes the keys of a credentials file's text.
     pub fn replace(&self, text: &str) -> Result<(), String> {
         let mut keys = HashMap::<String, ClientKey>::default();
         for profile in config::aws_profiles(text) {
-            let Ok(pair) = profile.keys() else { continue };
+            let skip = |cause: &String| {
+                tracing::warn!(
+                    "{}",
+                    self.describe(&format!("[{}] is skipped: {cause}", profile.name))
+                );
+            };
+            let Ok(pair) = profile.keys().inspect_err(skip) else { continue };
             if keys.get(&pair.id).is_some_and(|earlier| earlier.secret != pair.secret) {
                 return Err(format!(
                     "[{}] gives an earlier profile's key id another secret",
