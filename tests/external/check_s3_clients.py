@@ -5,6 +5,7 @@ once, and a wrong secret gets nothing.
 """
 
 import contextlib
+import hashlib
 import io
 import os
 import random
@@ -15,7 +16,10 @@ from pathlib import Path
 from typing import Protocol
 
 import boto3
+import botocore.auth
+import botocore.awsrequest
 import botocore.config
+import botocore.credentials
 import botocore.exceptions
 import pyarrow.fs
 
@@ -170,12 +174,37 @@ def exercise_presigned_urls(url: str) -> None:
     config = botocore.config.Config(signature_version="s3v4")
     s3 = boto3.client("s3", endpoint_url=url, aws_access_key_id=KEY_ID, aws_secret_access_key=SECRET, config=config)
     put, get = (s3.generate_presigned_url(f"{verb}_object", {"Bucket": BUCKET, "Key": "k"}) for verb in ("put", "get"))
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     for body in (b"first", b"second"):
-        opener.open(urllib.request.Request(put, body, method="PUT"), timeout=PATIENCE).close()
-        with opener.open(get, timeout=PATIENCE) as response:
+        urllib.request.urlopen(urllib.request.Request(put, body, method="PUT"), timeout=PATIENCE).close()
+        with urllib.request.urlopen(get, timeout=PATIENCE) as response:
             expect(response.read() == body, "a presigned write was not seen")
-    expect(fails(lambda: opener.open(put, timeout=PATIENCE)), "a URL for PUT was good for GET")
+    expect(fails(lambda: urllib.request.urlopen(put, timeout=PATIENCE)), "a URL for PUT was good for GET")
+
+
+def put_in_signed_chunks(url: str, signed: bytes, sent: bytes) -> None:
+    """As the Java and MinIO SDKs upload over plain HTTP. None of the three clients here does."""
+    headers = {
+        "Content-Encoding": "aws-chunked",
+        "X-Amz-Content-SHA256": "STREAMING-AWS4-HMAC-SHA256-PAYLOAD",
+        "X-Amz-Decoded-Content-Length": str(len(sent)),
+    }
+    request = botocore.awsrequest.AWSRequest("PUT", url, headers)
+    signer = botocore.auth.SigV4Auth(botocore.credentials.Credentials(KEY_ID, SECRET), "s3", "us-east-1")
+    signer.add_auth(request)
+    signature, body = request.headers["Authorization"][-64:], b""
+    for covered, chunk in ((signed, sent), (b"", b"")):
+        start = ["AWS4-HMAC-SHA256-PAYLOAD", request.context["timestamp"], signer.credential_scope(request), signature]
+        hashes = [hashlib.sha256(data).hexdigest() for data in (b"", covered)]
+        signature = signer.signature("\n".join(start + hashes), request)
+        body += b"%x;chunk-signature=%s\r\n%s\r\n" % (len(chunk), signature.encode(), chunk)
+    upload = urllib.request.Request(url, body, dict(request.headers), method="PUT")
+    urllib.request.urlopen(upload, timeout=PATIENCE).close()
+
+
+def exercise_signed_chunks(url: str, reader: Client) -> None:
+    put_in_signed_chunks(f"{url}/{BUCKET}/chunks", b"good", b"good")
+    expect(fails(lambda: put_in_signed_chunks(f"{url}/{BUCKET}/chunks", b"good", b"evil")), "a changed chunk passed")
+    expect(reader.read("chunks") == b"good", "the object is not what was signed")
 
 
 def main(binary: Path) -> None:
@@ -200,7 +229,8 @@ def main(binary: Path) -> None:
                     exercise_with_a_wrong_secret(kind(proxy.url(""), "wrong", folder), store, name)
                     print(f"{name} reads, lists, writes, copies and deletes, and only with the right secret")
                 exercise_presigned_urls(proxy.url(""))
-                print("presigned URLs read and write")
+                exercise_signed_chunks(proxy.url(""), Boto3(proxy.url(""), SECRET, folder))
+                print("presigned URLs read and write, and signed chunks are verified")
 
 
 if __name__ == "__main__":
