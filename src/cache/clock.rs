@@ -50,8 +50,8 @@ impl<K: Copy + Eq + Hash, V> ClockMap<K, V> {
         let slot = ClockSlot { value, weight, used: false };
         match self.entries.entry(key) {
             Entry::Occupied(mut old) => self.weight -= old.insert(slot).weight,
-            Entry::Vacant(address) => {
-                address.insert(slot);
+            Entry::Vacant(vacant) => {
+                vacant.insert(slot);
                 self.hand.push_back(key);
             }
         }

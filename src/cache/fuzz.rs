@@ -5,18 +5,17 @@ use bytes::{Buf, Bytes};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use zerocopy::FromZeros;
 
-use super::head::Head;
-use super::names::{BlockNumber, LARGEST_OBJECT, ObjectId, Version};
-use super::purges::PurgeSequence;
+use super::head::{Head, HeadForm};
+use super::names::{BlockNumber, LARGEST_OBJECT, ObjectId, PurgeSequence, Version};
 use crate::rules::{Freshness, RequestDirectives, Timestamp, Usability};
 
 /// The input is read as a head, and then as edits to a good one: each a place and a byte.
 pub fn heads(mut input: &[u8]) {
     check(input);
-    let mut edited = sample().encode();
+    let mut edited = sample().encode(HeadForm::Plain);
     while let Ok([at, byte]) = input.try_get_u16().map(u16::to_be_bytes) {
         match edited.get_mut(usize::from(at)) {
-            Some(address) => *address = byte,
+            Some(old) => *old = byte,
             None => edited.push(byte),
         }
         check(&edited);
@@ -24,10 +23,13 @@ pub fn heads(mut input: &[u8]) {
 }
 
 fn check(stored: &[u8]) {
-    let Some(head) = Head::decode(stored) else { return };
-    let encoded = head.encode();
+    let Some((head, form)) = Head::decode(stored) else { return };
+    let encoded = head.encode(form);
     assert_eq!(encoded.len(), stored.len(), "bytes were skipped or invented");
-    assert_eq!(Head::decode(&encoded).unwrap().encode(), encoded);
+    let (again, same_form) = Head::decode(&encoded).unwrap();
+    assert_eq!((again.encode(form), same_form), (encoded, form));
+    assert_eq!(Head::version_of(stored), Some(head.version));
+    assert!(form != HeadForm::Detached || head.has_body && head.is_inline());
 
     // What serving relies on.
     assert!(head.length.is_some() || !head.has_body);

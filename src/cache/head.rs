@@ -3,22 +3,34 @@
 //! Stored as, in little-endian order:
 //!
 //! ```text
-//! version u64 | stamp u64 | length u64 | blocks u128 | freshness | status u16 | flags u8
+//! version u64 | purge u64 | length u64 | blocks u128 | freshness | status u16 | flags u8
 //! key | selector | header count u16 | (name | value)*      each text is a u32 length, then bytes
 //! ```
 
 use bytes::{Buf, BufMut, Bytes};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::names::{BLOCK_SIZE, BlockNumber, LARGEST_OBJECT, ObjectId, Version};
-use super::purges::PurgeSequence;
-use crate::rules::{Freshness, Vary};
+use super::names::{BLOCK_SIZE, BlockNumber, LARGEST_OBJECT, ObjectId, PurgeSequence, Version};
+use crate::rules::{Freshness, Timestamp, Vary};
 use crate::store::RecordKey;
 
 const HAS_LENGTH: u8 = 1;
 const HAS_BODY: u8 = 2;
 const HAS_STRONG_VALIDATOR: u8 = 4;
+const IS_DETACHED: u8 = 8;
+const IS_PLACEHOLDER: u8 = 16;
+
+/// How a head is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HeadForm {
+    /// With its body, if that is inline.
+    Plain,
+    /// Without its inline body, which stays in the record of an earlier head of the same version.
+    Detached,
+    /// In place of a first variant that is gone, only to tell what its siblings vary on.
+    Placeholder,
+}
 
 /// Far more than an origin's response may carry, and far less than a `HeaderMap` can hold.
 const MOST_HEADERS: usize = 4096;
@@ -61,7 +73,14 @@ impl Head {
         self.blocks.block(self.version, number)
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
+    /// When it can no longer be served or revalidated, if that time ever comes.
+    pub(super) fn dies_at(&self, freshness: Freshness) -> Option<Timestamp> {
+        let has_validator = self.headers.contains_key(header::ETAG)
+            || self.headers.contains_key(header::LAST_MODIFIED);
+        (!has_validator).then(|| freshness.usable_until())
+    }
+
+    pub(super) fn encode(&self, form: HeadForm) -> Vec<u8> {
         fn put_text(out: &mut Vec<u8>, text: &[u8]) {
             out.put_u32_le(text.len() as u32);
             out.put_slice(text);
@@ -77,7 +96,9 @@ impl Head {
         out.put_u8(
             flag(HAS_LENGTH, self.length.is_some())
                 | flag(HAS_BODY, self.has_body)
-                | flag(HAS_STRONG_VALIDATOR, self.has_strong_validator),
+                | flag(HAS_STRONG_VALIDATOR, self.has_strong_validator)
+                | flag(IS_DETACHED, form == HeadForm::Detached)
+                | flag(IS_PLACEHOLDER, form == HeadForm::Placeholder),
         );
         put_text(&mut out, &self.key);
         put_text(&mut out, &self.selector);
@@ -89,9 +110,14 @@ impl Head {
         out
     }
 
+    /// The version of an encoded head.
+    pub(super) fn version_of(stored: &[u8]) -> Option<Version> {
+        stored.first_chunk().map(|&bytes| Version(u64::from_le_bytes(bytes)))
+    }
+
     /// The texts are slices of one private copy, so a worker that parses a head for itself shares
     /// no reference count with another.
-    pub fn decode(stored: &[u8]) -> Option<Self> {
+    pub(super) fn decode(stored: &[u8]) -> Option<(Self, HeadForm)> {
         let all = Bytes::copy_from_slice(stored);
         let input = &mut &all[..];
         let version = Version(input.try_get_u64_le().ok()?);
@@ -130,7 +156,13 @@ impl Head {
             blocks,
             purge_sequence,
         };
-        input.is_empty().then_some(head)
+        let form = match flags & (IS_DETACHED | IS_PLACEHOLDER) {
+            0 => HeadForm::Plain,
+            IS_DETACHED if has_body && head.is_inline() => HeadForm::Detached,
+            IS_PLACEHOLDER if !has_body => HeadForm::Placeholder,
+            _ => return None,
+        };
+        input.is_empty().then_some((head, form))
     }
 }
 
@@ -160,13 +192,13 @@ pub(super) mod tests {
     #[test]
     fn a_head_comes_back_with_repeated_headers_in_order() {
         let head = head("/a", &[("link", "2"), ("x-empty", ""), ("link", "1")]);
-        let decoded = Head::decode(&head.encode()).unwrap();
+        let (decoded, _) = Head::decode(&head.encode(HeadForm::Plain)).unwrap();
         assert_eq!(format!("{decoded:?}"), format!("{head:?}"));
     }
 
     #[test]
     fn a_cut_or_lengthened_head_is_refused() {
-        let mut encoded = head("/a", &[("etag", "\"1\"")]).encode();
+        let mut encoded = head("/a", &[("etag", "\"1\"")]).encode(HeadForm::Plain);
         for cut in 0..encoded.len() {
             assert!(Head::decode(&encoded[..cut]).is_none(), "cut at {cut}");
         }

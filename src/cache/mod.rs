@@ -1,82 +1,77 @@
-//! Objects made of blocks: heads, versions, the RAM tier and purges.
+//! Objects made of blocks: heads, versions, variants, the RAM tier, purges and the sweeper.
 //!
 //! An object is a head and, when its body is longer than one block, blocks filed under the head's
-//! version. Only the head leads to them, so replacing or dropping it does the same to all of them.
-
-mod clock;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
-mod head;
-mod names;
-mod purges;
-mod ram;
-mod variants;
-mod worker;
+//! version. Only the head leads to them, so replacing or dropping it does the same to all of them;
+//! the sweeper then frees their room. A shorter body shares the head's record until it is detached.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use head::Head;
-pub use names::{BLOCK_SIZE, BlockNumber, KeyHasher, LARGEST_OBJECT, ObjectId, Version};
-pub use purges::{PurgeScope, PurgeSequence, PurgeStatus};
-pub use ram::Source;
-pub use variants::Lookup;
-pub use worker::{Access, BodyPin, CacheWorker, ObjectAddress, StoredObject};
-
-use self::purges::Purges;
-use self::ram::RamTier;
+use self::shared::SharedCache;
+use self::sweeper::SweeperThread;
 use crate::config::Config;
 use crate::store::{Store, StoreError};
 use crate::telemetry::Metrics;
 
-/// What every worker shares.
+mod blocks;
+mod body;
+mod clock;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+mod head;
+mod inbox;
+mod names;
+mod object;
+mod purges;
+mod purging;
+mod ram;
+mod shared;
+mod storing;
+mod sweeper;
+#[cfg(test)]
+mod tests;
+mod variants;
+mod worker;
+
+pub use self::body::BodyPin;
+pub use self::head::Head;
+pub use self::names::{
+    BLOCK_SIZE, BlockNumber, LARGEST_OBJECT, ObjectAddress, ObjectId, PurgeSequence, Version,
+};
+pub use self::object::StoredObject;
+pub use self::purges::{PurgeScope, PurgeStatus};
+pub use self::ram::Source;
+pub use self::variants::Lookup;
+pub use self::worker::{Access, CacheWorker};
+
 pub struct Cache {
-    store: Arc<Store>,
-    hasher: KeyHasher,
-    ram: RamTier,
-    purges: Purges,
-    purge_epoch: AtomicU64,
-    /// How much of the RAM tier one worker's own layer may pin.
-    worker_memory: u64,
+    shared: Arc<SharedCache>,
+    sweeper: SweeperThread,
 }
 
 impl Cache {
     pub fn open(config: &Config, metrics: &Metrics) -> Result<Arc<Self>, StoreError> {
-        let store = Store::open(config, metrics)?;
-        let hasher = KeyHasher::new(store.secret());
-        let cache = Arc::new(Self {
-            purge_epoch: AtomicU64::new(store.purge_epoch()),
-            purges: Purges::new(hasher, &store.purges(), store.latest_purge_sequence()),
-            ram: RamTier::new(config.storage.memory),
-            // The store may take half, and the shared layer needs room of its own to move in.
-            worker_memory: config.storage.memory / 4 / config.workers.max(1) as u64,
-            hasher,
-            store,
-        });
-
-        let help = "Bytes of hot records in the RAM tier.";
-        let (used, scraped) =
-            (metrics.gauge("tenure_ram_tier_bytes", help, &[]), Arc::downgrade(&cache));
-        metrics.before_scrape(move || {
-            used.set(scraped.upgrade().map_or(0, |cache| cache.ram.used()) as f64);
-        });
-        Ok(cache)
+        let shared = SharedCache::new(Store::open(config, metrics)?, config, metrics);
+        let sweeper = SweeperThread::start(shared.clone(), metrics).map_err(StoreError::System)?;
+        Ok(Arc::new(Self { shared, sweeper }))
     }
 
-    /// Housekeeping, for about once a second.
-    pub fn tick(&self) {
-        let epoch = self.store.purge_epoch();
-        if self.purge_epoch.swap(epoch, Relaxed) != epoch {
-            self.purges.reload(|| self.store.purges());
-        }
-    }
+    pub fn tick(&self) {}
 
     /// Makes the cache read-only, so that a successor can open it.
     pub fn release(&self) {
-        self.store.release();
+        self.sweeper.stop();
+        self.shared.store.release();
     }
 
     pub fn close(&self) {
-        self.store.close();
+        self.sweeper.stop();
+        self.shared.store.close();
+    }
+}
+
+impl CacheWorker {
+    /// Must be made, and used, inside the worker's `LocalSet`.
+    pub fn new(cache: Arc<Cache>) -> Self {
+        Self::of(cache.shared.clone())
     }
 }

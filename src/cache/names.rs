@@ -14,6 +14,9 @@ pub const BLOCK_SIZE: u64 = 256 << 10;
 /// The largest body whose blocks can all be numbered: just under a pebibyte.
 pub const LARGEST_OBJECT: u64 = (u32::MAX as u64 - 1) * BLOCK_SIZE;
 
+/// The slots for an object's variants after the first.
+pub(super) const SIBLINGS: u8 = 32;
+
 /// The keyed hash of a cache key, or of one of its variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ObjectId(pub(super) u128);
@@ -40,14 +43,40 @@ impl ObjectId {
         RecordKey { object: self.0, block: 0, version: 0 }
     }
 
+    /// Where a body is filed that has been detached from the head at this id.
+    pub(super) fn detached_body(self, version: Version) -> RecordKey {
+        RecordKey { version: version.0, ..self.head() }
+    }
+
     pub(super) fn block(self, version: Version, number: BlockNumber) -> RecordKey {
         RecordKey { object: self.0, block: number.0.saturating_add(1), version: version.0 }
     }
 }
 
+/// Where an object's records are filed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ObjectAddress {
+    pub partition: usize,
+    pub id: ObjectId,
+}
+
+impl ObjectAddress {
+    pub(super) fn sibling(self, slot: u8) -> Self {
+        Self { id: self.id.sibling(slot), ..self }
+    }
+
+    pub(super) fn siblings(self) -> impl Iterator<Item = Self> {
+        (0..SIBLINGS).map(move |slot| self.sibling(slot))
+    }
+}
+
+/// A purge's place in order. Each head carries that of the last purge before it was requested.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PurgeSequence(pub(super) u64);
+
 /// Names one body. It is random, not derived from the validator, so that a purge holds even
 /// against an origin that changes a body and keeps its ETag.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Version(pub(super) u64);
 
 impl Version {

@@ -1,26 +1,18 @@
-//! Standing purges, and whether any of them covers an object.
+//! Whether a purge covers a head.
 //!
 //! A purge visits no object, so it takes the same time however many match. Each purge gets a rising
-//! stamp, each head carries the last stamp issued before it was asked for, and a look-up compares
-//! the two. While no purge has been made since an object was last judged, that is one load.
+//! sequence number, each head carries the last one issued before it was requested, and a look-up
+//! compares the two. While no purge has been made since a head was last checked, that is one load.
 
-use std::collections::BTreeSet;
 use std::hash::Hasher;
-use std::sync::PoisonError;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::sync::{Arc, PoisonError};
 
-use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
-use foldhash::HashMap;
+use crossbeam_utils::sync::ShardedLock;
 
 use super::head::Head;
-use super::names::{KeyHasher, ObjectId};
+use super::names::{KeyHasher, ObjectId, PurgeSequence};
 use crate::rules::{self, Freshness, Timestamp};
-use crate::store::{Purge, PurgeKind};
-
-/// A purge's place in order: Unix microseconds, pushed forward if the clock has gone back.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PurgeSequence(pub(super) u64);
+use crate::store::{Purge, PurgeKind, PurgeRows, PurgeTable};
 
 /// What a purge is aimed at.
 #[derive(Clone, Copy, Debug)]
@@ -49,81 +41,34 @@ impl PurgeStatus {
     }
 }
 
+/// What the purges up to `latest` say of a head that is in the index.
+pub struct PurgeCheck {
+    pub latest: PurgeSequence,
+    pub status: PurgeStatus,
+    /// Whether the head is so old that [`Purges::status`] could soon take it for purged.
+    pub is_outdated: bool,
+}
+
 pub struct Purges {
     hasher: KeyHasher,
-    latest: AtomicU64,
-    /// Readers lock only their own thread's shard, so they share no cache line.
-    table: ShardedLock<PurgeMap>,
-    /// Shared while a head is stored, and taken alone to begin a purge. It is apart from the table's
-    /// lock because storing can wait for the policy, and a hit must not.
-    storing: ShardedLock<()>,
-}
-
-#[derive(Default)]
-struct PurgeMap {
-    objects: HashMap<u64, Newest>,
-    prefixes: HashMap<u64, Newest>,
-    prefix_lengths: BTreeSet<usize>,
-    tags: HashMap<u64, Newest>,
-    all: Newest,
-    /// In force, but not yet in the journal.
-    unsettled: Vec<Purge>,
-}
-
-/// The last hard and soft purge of one target.
-#[derive(Clone, Copy, Default)]
-struct Newest {
-    hard: PurgeSequence,
-    soft: PurgeSequence,
-}
-
-impl Newest {
-    fn include(&mut self, other: Option<&Self>) {
-        if let Some(other) = other {
-            *self = Self { hard: self.hard.max(other.hard), soft: self.soft.max(other.soft) };
-        }
-    }
-}
-
-impl PurgeMap {
-    fn add(&mut self, purge: &Purge) {
-        let newest = match purge.scope {
-            PurgeKind::Url => self.objects.entry(purge.hash).or_default(),
-            PurgeKind::Tag => self.tags.entry(purge.hash).or_default(),
-            PurgeKind::All => &mut self.all,
-            PurgeKind::Prefix { length } => {
-                self.prefix_lengths.insert(length as usize);
-                self.prefixes.entry(purge.hash).or_default()
-            }
-        };
-        let sequence = if purge.soft { &mut newest.soft } else { &mut newest.hard };
-        *sequence = PurgeSequence(purge.sequence).max(*sequence);
-    }
-
-    fn of(purges: &[Purge]) -> Self {
-        let mut table = Self::default();
-        purges.iter().for_each(|purge| table.add(purge));
-        table
-    }
+    table: Arc<PurgeTable>,
+    /// Shared while a head is stored, and taken alone to begin a purge or a pass of the sweeper. It
+    /// is apart from the table's lock because storing can wait for the policy, and a hit must not.
+    barrier: ShardedLock<()>,
 }
 
 impl Purges {
-    pub fn new(hasher: KeyHasher, standing: &[Purge], latest: u64) -> Self {
-        Self {
-            hasher,
-            latest: AtomicU64::new(latest),
-            table: ShardedLock::new(PurgeMap::of(standing)),
-            storing: ShardedLock::default(),
-        }
+    pub fn new(hasher: KeyHasher, table: Arc<PurgeTable>) -> Self {
+        Self { hasher, table, barrier: ShardedLock::default() }
     }
 
     pub fn latest(&self) -> PurgeSequence {
-        PurgeSequence(self.latest.load(Ordering::Acquire))
+        PurgeSequence(self.table.latest())
     }
 
-    /// Puts a purge in force at once. The caller journals it and then calls [`Self::settle`].
-    pub fn begin(&self, target: PurgeScope<'_>, soft: bool) -> Purge {
-        let (scope, hash) = match target {
+    /// Puts a purge in force at once, and runs `then` before any further head is stored.
+    pub fn begin(&self, scope: PurgeScope<'_>, soft: bool, then: impl FnOnce(&Purge)) -> Purge {
+        let (kind, hash) = match scope {
             PurgeScope::Object(object) => (PurgeKind::Url, object.short()),
             PurgeScope::Tag(tag) => (PurgeKind::Tag, self.hasher.text(tag)),
             PurgeScope::All => (PurgeKind::All, 0),
@@ -131,95 +76,96 @@ impl Purges {
                 (PurgeKind::Prefix { length: prefix.len() as u32 }, self.hasher.text(prefix))
             }
         };
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let _alone = self.storing.write().unwrap_or_else(PoisonError::into_inner);
-        let mut table = self.write();
-        let sequence = self.latest().0.saturating_add(1).max(now.as_micros() as u64);
-        let purge = Purge { scope, hash, soft, sequence };
-        table.add(&purge);
-        table.unsettled.push(purge);
-        self.latest.store(sequence, Ordering::Release);
-        purge
+        self.while_no_head_is_stored(|| {
+            let purge = self.table.begin(kind, hash, soft);
+            then(&purge);
+            purge
+        })
     }
 
-    pub fn settle(&self, purge: &Purge) {
-        self.write().unsettled.retain(|other| other.sequence != purge.sequence);
+    pub fn while_no_head_is_stored<T>(&self, task: impl FnOnce() -> T) -> T {
+        let _alone = self.barrier.write().unwrap_or_else(PoisonError::into_inner);
+        task()
     }
 
-    /// Forgets the purges that the journal has retired, and adopts those it has folded.
-    pub fn reload(&self, journalled: impl FnOnce() -> Vec<Purge>) {
-        // The large part is built outside the lock. Whatever was unsettled before the journal was
-        // read, or begun since, may be missing from it, and is carried over.
-        let latest = self.latest();
-        let unsettled = self.read().unsettled.clone();
-        let mut fresh = PurgeMap::of(&journalled());
-        unsettled.iter().for_each(|purge| fresh.add(purge));
-        let mut table = self.write();
-        if self.latest() != latest {
-            let since = |newest: &Newest| newest.hard.max(newest.soft) > latest;
-            let PurgeMap { objects, prefixes, tags, .. } = &mut fresh;
-            for (new, old) in
-                [(objects, &table.objects), (prefixes, &table.prefixes), (tags, &table.tags)]
-            {
-                for (hash, newest) in old.iter().filter(|(_, newest)| since(newest)) {
-                    new.entry(*hash).or_default().include(Some(newest));
-                }
-            }
-            fresh.prefix_lengths.extend(&table.prefix_lengths);
-        }
-        fresh.all.include(Some(&table.all));
-        fresh.unsettled = std::mem::take(&mut table.unsettled);
-        let old = std::mem::replace(&mut *table, fresh);
-        drop(table);
-        drop(old);
+    /// Runs `store` with the head's status. No purge can begin in between, so one that begins later
+    /// finds whatever was stored.
+    pub fn while_no_purge_begins<T>(
+        &self,
+        object: ObjectId,
+        head: &Head,
+        store: impl FnOnce(PurgeStatus) -> T,
+    ) -> T {
+        let _storing = self.barrier.read().unwrap_or_else(PoisonError::into_inner);
+        store(self.status(object, head))
     }
 
-    pub fn purge_status(&self, object: ObjectId, head: &Head) -> PurgeStatus {
+    /// For any head. One that was requested before a purge that has been forgotten counts as purged.
+    pub fn status(&self, object: ObjectId, head: &Head) -> PurgeStatus {
         if head.purge_sequence == self.latest() {
             return PurgeStatus::Unaffected;
         }
-        self.status(object, head)
-    }
-
-    /// Runs `store` unless the head is purged. No purge can begin in between, so one that begins
-    /// later finds whatever was stored.
-    pub fn unless_purged(&self, object: ObjectId, head: &Head, store: impl FnOnce()) {
-        let _storing = self.storing.read().unwrap_or_else(PoisonError::into_inner);
-        if self.purge_status(object, head) != PurgeStatus::Purged {
-            store();
-        }
-    }
-
-    fn status(&self, object: ObjectId, head: &Head) -> PurgeStatus {
-        let table = self.read();
-        let mut newest = table.all;
-        newest.include(table.objects.get(&object.short()));
-        if !table.tags.is_empty() {
-            for tag in rules::tags(&head.headers) {
-                newest.include(table.tags.get(&self.hasher.text(tag)));
+        let rows = self.table.read();
+        match head.purge_sequence.0 < rows.forgotten_through() {
+            true => PurgeStatus::Purged,
+            false => {
+                status_of(head, self.newest(&rows, object, head, rows.newest(PurgeKind::All, 0)))
             }
         }
+    }
+
+    /// For a head that is in the index, which reflects the forgotten purges.
+    pub fn check_stored(&self, object: ObjectId, head: &Head) -> PurgeCheck {
+        let latest = self.latest();
+        if head.purge_sequence == latest {
+            return PurgeCheck { latest, status: PurgeStatus::Unaffected, is_outdated: false };
+        }
+        let rows = self.table.read();
+        let status =
+            status_of(head, self.newest(&rows, object, head, rows.newest(PurgeKind::All, 0)));
+        PurgeCheck { latest, status, is_outdated: head.purge_sequence.0 < rows.forgotten_next() }
+    }
+
+    /// Whether a soft purge covers it that can leave the journal, as one of everything cannot.
+    pub fn has_soft_purge_to_apply(&self, object: ObjectId, head: &Head) -> bool {
+        self.newest(&self.table.read(), object, head, [0; 2])[1] > head.purge_sequence.0
+    }
+
+    /// The newest hard and soft purge that name the head, or else those in `newest`.
+    fn newest(
+        &self,
+        rows: &PurgeRows,
+        object: ObjectId,
+        head: &Head,
+        mut newest: [u64; 2],
+    ) -> [u64; 2] {
+        let mut include = |kind, hash| {
+            let [hard, soft] = rows.newest(kind, hash);
+            newest = [newest[0].max(hard), newest[1].max(soft)];
+        };
+        include(PurgeKind::Url, object.short());
+        if rows.has_tags() {
+            rules::tags(&head.headers)
+                .for_each(|tag| include(PurgeKind::Tag, self.hasher.text(tag)));
+        }
         let (mut hasher, mut hashed) = (self.hasher.running(), 0);
-        for &length in table.prefix_lengths.range(..=head.key.len()) {
-            hasher.write(&head.key[hashed..length]);
-            hashed = length;
-            newest.include(table.prefixes.get(&hasher.finish()));
+        for length in rows.prefix_lengths().take_while(|&length| length as usize <= head.key.len())
+        {
+            hasher.write(&head.key[hashed..length as usize]);
+            hashed = length as usize;
+            include(PurgeKind::Prefix { length }, hasher.finish());
         }
-        if newest.hard > head.purge_sequence {
-            PurgeStatus::Purged
-        } else if newest.soft > head.purge_sequence {
-            PurgeStatus::Expired(Timestamp(newest.soft.0 / 1000))
-        } else {
-            PurgeStatus::Unaffected
-        }
+        newest
     }
+}
 
-    fn read(&self) -> ShardedLockReadGuard<'_, PurgeMap> {
-        self.table.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn write(&self) -> ShardedLockWriteGuard<'_, PurgeMap> {
-        self.table.write().unwrap_or_else(PoisonError::into_inner)
+fn status_of(head: &Head, [hard, soft]: [u64; 2]) -> PurgeStatus {
+    if hard > head.purge_sequence.0 {
+        PurgeStatus::Purged
+    } else if soft > head.purge_sequence.0 {
+        PurgeStatus::Expired(Timestamp(soft / 1000))
+    } else {
+        PurgeStatus::Unaffected
     }
 }
 
@@ -231,15 +177,19 @@ mod tests {
     const OBJECT: ObjectId = ObjectId(1);
 
     fn purges() -> Purges {
-        Purges::new(KeyHasher::new([0; 16]), &[], 0)
+        after(0)
+    }
+
+    fn after(latest: u64) -> Purges {
+        Purges::new(KeyHasher::new([0; 16]), Arc::new(PurgeTable::after(latest)))
     }
 
     fn covers(target: PurgeScope<'_>) -> bool {
         let purges = purges();
-        purges.begin(PurgeScope::KeyPrefix(b"/x"), false);
-        purges.begin(target, false);
+        purges.begin(PurgeScope::KeyPrefix(b"/x"), false, |_| {});
+        purges.begin(target, false, |_| {});
         let head = head("/pictures/cat.png", &[("surrogate-key", "pets cats")]);
-        purges.purge_status(OBJECT, &head) == PurgeStatus::Purged
+        purges.status(OBJECT, &head) == PurgeStatus::Purged
     }
 
     #[test]
@@ -267,35 +217,51 @@ mod tests {
     #[test]
     fn a_response_asked_for_after_a_purge_is_spared() {
         let purges = purges();
-        purges.begin(PurgeScope::All, false);
+        purges.begin(PurgeScope::All, false, |_| {});
         let head = Head { purge_sequence: purges.latest(), ..head("/a", &[]) };
-        purges.begin(PurgeScope::Tag(b"other"), false);
-        assert_eq!(purges.purge_status(OBJECT, &head), PurgeStatus::Unaffected);
-        let soft = purges.begin(PurgeScope::All, true);
+        purges.begin(PurgeScope::Tag(b"other"), false, |_| {});
+        assert_eq!(purges.status(OBJECT, &head), PurgeStatus::Unaffected);
+        let soft = purges.begin(PurgeScope::All, true, |_| {});
         assert_eq!(
-            purges.purge_status(OBJECT, &head),
+            purges.status(OBJECT, &head),
             PurgeStatus::Expired(Timestamp(soft.sequence / 1000))
         );
     }
 
     #[test]
-    fn stamps_rise_even_when_the_clock_has_gone_back() {
+    fn sequence_numbers_rise_even_when_the_clock_has_gone_back() {
         let future = u64::MAX / 2;
-        let purges = Purges::new(KeyHasher::new([0; 16]), &[], future);
-        assert_eq!(purges.begin(PurgeScope::All, false).sequence, future + 1);
+        let purges = after(future);
+        assert_eq!(purges.begin(PurgeScope::All, false, |_| {}).sequence, future + 1);
     }
 
     #[test]
-    fn a_reload_drops_retired_purges_but_none_on_its_way_to_the_journal() {
-        let (purges, head) = (purges(), head("/a", &[]));
-        purges.settle(&purges.begin(PurgeScope::Object(ObjectId(1)), false));
-        purges.begin(PurgeScope::Object(ObjectId(2)), false);
-        purges.reload(|| {
-            purges.settle(&purges.begin(PurgeScope::Object(ObjectId(3)), false));
-            Vec::new()
-        });
-        let purged =
-            [1, 2, 3].map(|id| purges.purge_status(ObjectId(id), &head) == PurgeStatus::Purged);
-        assert_eq!(purged, [false, true, true]);
+    fn old_url_purges_are_forgotten_but_none_that_the_sweeper_has_yet_to_apply() {
+        let (purges, old) = (purges(), head("/a", &[("surrogate-key", "pets")]));
+        let purge_urls = |ids: std::ops::Range<u128>| {
+            ids.for_each(|id| _ = purges.begin(PurgeScope::Object(ObjectId(id)), false, |_| {}))
+        };
+        purges.begin(PurgeScope::Tag(b"pets"), false, |_| {});
+        purge_urls(10..50_000);
+        let recent = Head { purge_sequence: purges.latest(), ..head("/b", &[]) };
+        purge_urls(50_000..80_000);
+
+        let stored =
+            |id, head| purges.check_stored(ObjectId(id), head).status == PurgeStatus::Purged;
+        let untagged = head("/a", &[]);
+        assert_eq!(
+            [stored(1, &old), stored(10, &untagged), stored(50_000, &untagged)],
+            [true, false, true]
+        );
+        assert!(purges.check_stored(OBJECT, &untagged).is_outdated);
+        assert_eq!(
+            purges.status(ObjectId(10), &untagged),
+            PurgeStatus::Purged,
+            "it may have been on its way"
+        );
+        assert_eq!(
+            [1, 50_000].map(|id| purges.status(ObjectId(id), &recent)),
+            [PurgeStatus::Unaffected, PurgeStatus::Purged]
+        );
     }
 }

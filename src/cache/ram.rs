@@ -1,15 +1,16 @@
 //! The shared layer of the RAM tier: hot records, and one disk read for concurrent readers.
 //!
-//! The tier holds only copies of what the store holds. A copy counts while the ticket it was read
-//! under is still the store's, so nothing here needs to hear of an eviction or a purge. Two
-//! insertions of one head get equal tickets once in 65,536 times, so a new head also disowns the copy.
+//! The tier holds only copies of what the store holds. A copy is valid while the handle that it was
+//! read under is, so nothing here needs to hear of an eviction or a purge. Two insertions of one head
+//! can get equal handles, though rarely, so a new head also invalidates the copy.
 //!
-//! A record that someone else still holds (a worker's own layer, a slow client) is never evicted:
-//! that would free nothing and hide its bytes from the budget.
+//! A record that a worker has pinned among its parsed heads is never evicted, since that would free
+//! nothing. One that is only on its way to a client is: slow clients must not decide what is hot.
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use bytes::Bytes;
 use crossbeam_utils::CachePadded;
@@ -27,6 +28,9 @@ const MOST_SHARDS: u64 = 256;
 /// The bytes of budget for which one recent read is remembered.
 const BYTES_PER_TRACE: u64 = 4096;
 
+/// Reads that start within the same this many bytes of a block count as the same.
+const PART_SIZE: u64 = 16 << 10;
+
 /// Where bytes came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
@@ -40,6 +44,7 @@ struct CachedRecord {
     record: Record,
     handle: EntryHandle,
     invalidated: AtomicBool,
+    pins: AtomicU32,
 }
 
 impl CachedRecord {
@@ -66,6 +71,12 @@ impl LoadedRecord {
         self.cached.invalidated.load(Relaxed)
     }
 
+    /// Keeps it in the tier for as long as the result lives.
+    pub fn pin(&self) -> RecordPin {
+        self.cached.pins.fetch_add(1, Relaxed);
+        RecordPin(self.cached.clone())
+    }
+
     /// The body, without a copy.
     pub fn into_body(self) -> Bytes {
         Bytes::from_owner(self)
@@ -78,33 +89,20 @@ impl AsRef<[u8]> for LoadedRecord {
     }
 }
 
+pub struct RecordPin(Arc<CachedRecord>);
+
+impl Drop for RecordPin {
+    fn drop(&mut self) {
+        self.0.pins.fetch_sub(1, Relaxed);
+    }
+}
+
 pub struct RamTier {
-    shards: Box<[PaddedRamShard]>,
+    shards: Box<[CachePadded<Mutex<RamShard>>]>,
     memory: u64,
     used: AtomicU64,
-    /// Bytes of blocks that the tier does not keep, on their way to clients.
-    in_transit: Arc<CachePadded<AtomicU64>>,
 }
 
-/// A block that counts against the tier's budget until its client has it.
-struct BlockInTransit {
-    loaded: LoadedRecord,
-    in_transit: Arc<CachePadded<AtomicU64>>,
-}
-
-impl AsRef<[u8]> for BlockInTransit {
-    fn as_ref(&self) -> &[u8] {
-        self.loaded.as_ref()
-    }
-}
-
-impl Drop for BlockInTransit {
-    fn drop(&mut self) {
-        self.in_transit.fetch_sub(self.loaded.record().footprint() as u64, Relaxed);
-    }
-}
-
-type PaddedRamShard = CachePadded<Mutex<RamShard>>;
 type Waiters = Vec<oneshot::Sender<Option<LoadedRecord>>>;
 
 struct RamShard {
@@ -125,12 +123,7 @@ impl RamTier {
             })
             .into()
         };
-        Self {
-            shards: (0..count).map(shard).collect(),
-            memory,
-            used: AtomicU64::new(0),
-            in_transit: Arc::default(),
-        }
+        Self { shards: (0..count).map(shard).collect(), memory, used: AtomicU64::new(0) }
     }
 
     pub fn used(&self) -> u64 {
@@ -175,7 +168,7 @@ impl RamTier {
             };
             // An error means that the reader's client left. One of us takes its place.
             if let Ok(loaded) = outcome.await {
-                return loaded.filter(|loaded| loaded.record().key() == *key);
+                return loaded.filter(|loaded| loaded.record().key() == key.as_stored());
             }
         }
 
@@ -186,9 +179,13 @@ impl RamTier {
         let waiters = shard.reads.remove(&handle);
         std::mem::forget(guard);
         let loaded = record.map(|record| {
-            let cached =
-                Arc::new(CachedRecord { record, handle, invalidated: AtomicBool::new(false) });
-            let resident = keep && self.admit(&mut shard, self.shard_budget(store), &cached);
+            let cached = Arc::new(CachedRecord {
+                record,
+                handle,
+                invalidated: AtomicBool::new(false),
+                pins: AtomicU32::new(0),
+            });
+            let resident = keep && self.admit(&mut shard, self.shard_budget(store), *key, &cached);
             LoadedRecord { cached, source, resident }
         });
         drop(shard);
@@ -198,17 +195,33 @@ impl RamTier {
         loaded
     }
 
-    /// A block's body. Slow clients hold one each, so the tier shrinks to make room for them.
-    pub fn in_transit(&self, loaded: LoadedRecord, store: &Store) -> Bytes {
-        if loaded.resident {
-            return loaded.into_body();
+    /// Whether a block had better be loaded whole than read from `offset` on: it is in RAM, or that
+    /// same part was read lately. A slow client that reads one part after another does not count.
+    pub fn wants_whole(
+        &self,
+        store: &Store,
+        key: &RecordKey,
+        handle: EntryHandle,
+        offset: usize,
+    ) -> bool {
+        let mut shard = self.shard(key).lock();
+        if shard.residents.peek(key).is_some_and(|cached| cached.is_of(handle)) {
+            return true;
         }
-        self.in_transit.fetch_add(loaded.record().footprint() as u64, Relaxed);
-        self.yield_to(store);
-        Bytes::from_owner(BlockInTransit { loaded, in_transit: self.in_transit.clone() })
+        // Any odd multiplier with well-mixed bits keeps the parts of one block apart.
+        let part = (offset as u64 / PART_SIZE + 1).wrapping_mul(0xD6E8_FEB8_6659_FD93);
+        let is_hot = shard.recent.repeats(
+            spread(key).wrapping_add(part),
+            Record::MAX_BODY as u64,
+            self.shard_budget(store),
+        );
+        if is_hot {
+            shard.recent.repeats(spread(key), 0, 0);
+        }
+        is_hot
     }
 
-    /// Gives memory back when the store or the clients have come to hold more of it.
+    /// Gives memory back when the store has come to hold more of it.
     pub fn yield_to(&self, store: &Store) {
         if self.used() > self.budget(store) {
             let shard = &self.shards[fastrand::usize(..self.shards.len())];
@@ -218,12 +231,17 @@ impl RamTier {
 
     /// While there is room, everything is kept. After that a record must be read twice within one
     /// tier's worth of reads, so a scan neither flushes the tier nor pays for filling it.
-    fn admit(&self, shard: &mut RamShard, budget: u64, cached: &Arc<CachedRecord>) -> bool {
-        let (key, weight) = (cached.record.key(), cached.record.footprint() as u64);
-        let Some(wait_for_room) = budget.checked_sub(weight) else { return false };
-        let admitted = shard.residents.weight() <= wait_for_room
-            || (shard.recent.repeats(spread(&key), weight, budget)
-                && self.shrink(shard, wait_for_room));
+    fn admit(
+        &self,
+        shard: &mut RamShard,
+        budget: u64,
+        key: RecordKey,
+        cached: &Arc<CachedRecord>,
+    ) -> bool {
+        let weight = cached.record.footprint() as u64;
+        let Some(room) = budget.checked_sub(weight) else { return false };
+        let admitted = shard.residents.weight() <= room
+            || (shard.recent.repeats(spread(&key), weight, budget) && self.shrink(shard, room));
         if admitted {
             let before = shard.residents.weight();
             shard.residents.insert(key, cached.clone(), weight);
@@ -234,13 +252,13 @@ impl RamTier {
 
     fn shrink(&self, shard: &mut RamShard, weight: u64) -> bool {
         let before = shard.residents.weight();
-        let done = shard.residents.shrink_to(weight, |cached| Arc::strong_count(cached) > 1);
+        let done = shard.residents.shrink_to(weight, |cached| cached.pins.load(Relaxed) > 0);
         self.used.fetch_sub(before - shard.residents.weight(), Relaxed);
         done
     }
 
     fn budget(&self, store: &Store) -> u64 {
-        self.memory.saturating_sub(store.held_bytes() + self.in_transit.load(Relaxed))
+        self.memory.saturating_sub(store.held_bytes())
     }
 
     fn shard_budget(&self, store: &Store) -> u64 {
@@ -254,7 +272,7 @@ impl RamTier {
 
 /// The object's id is already a hash; the multiplier (2^64 over the golden ratio) spreads its blocks.
 fn spread(key: &RecordKey) -> u64 {
-    (key.object as u64 ^ u64::from(key.block)).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+    (key.object as u64 ^ u64::from(key.block) ^ key.version).wrapping_mul(0x9E37_79B9_7F4A_7C15)
 }
 
 /// The right to read a record for everyone. Dropping it releases the waiters.

@@ -3,16 +3,20 @@
 //! The first variant sits at the object's own id, so a response without Vary costs one look-up and
 //! the first one tells what the others vary on. The others share a fixed number of sibling slots.
 //! That caps the variants, and lets a purge remove them all without reading any.
+//!
+//! Siblings count only while a first variant that varies alike has been there without a break.
+//! Otherwise newer responses may have been served since, and they would take a client back in time.
 
 use std::rc::Rc;
 
-use super::head::Head;
+use super::head::{Head, HeadForm};
+use super::names::{ObjectAddress, ObjectId, SIBLINGS};
+use super::object::StoredObject;
+use super::purges::PurgeStatus;
 use super::ram::Source;
-use super::worker::{Access, CacheWorker, ObjectAddress, StoredObject};
+use super::worker::{Access, CacheWorker, FoundHead};
 use crate::rules::Vary;
 use crate::store::EntryHandle;
-
-const SIBLINGS: u8 = 32;
 
 /// The slots that one variant may use. Four keep a dozen variants from displacing each other,
 /// and bound a look-up's reads.
@@ -36,22 +40,17 @@ impl CacheWorker {
         access: Access,
         select: impl Fn(&Vary) -> Vec<u8>,
     ) -> Lookup {
-        let Some((first, source)) = self.head(address, address.id, access).await else {
-            return self.missing(address, Vec::new());
-        };
-        if first.head.key != key {
-            return self.missing(address, Vec::new());
-        }
-        if first.head.suits(&select) {
-            return Lookup::hit(first, source);
-        }
-        // The siblings can be found only while the first variant is kept.
-        self.record_hit(&first, access);
-        let selector = select(&Vary::of(&first.head.headers));
-        let suits = |head: &Head| head.key == key && head.suits(&select);
-        match Box::pin(self.probe(address, &selector, access, suits)).await {
-            Ok((sibling, source)) => Lookup::hit(sibling, source),
-            Err(free) => self.missing(free, selector),
+        let first = self.head(address, address.id, access).await;
+        match first.filter(|(first, _)| first.head.key == key) {
+            Some(first)
+                if (first.0.form == HeadForm::Plain || first.0.body.is_some())
+                    && first.0.head.suits(&select) =>
+            {
+                Lookup::hit(first)
+            }
+            // Boxed to keep the future of a plain hit small.
+            Some(first) => Box::pin(self.look_further(first, access, select)).await,
+            None => Lookup::miss(Vec::new(), (address, None)),
         }
     }
 
@@ -61,73 +60,134 @@ impl CacheWorker {
         self.store.find(address.partition, &address.id.head()) != handle
     }
 
-    /// Where a new head of the object at `address` belongs.
+    /// Where a new head of the object at `address` belongs. Heads that it makes obsolete, and that
+    /// storing it there will not replace, are dropped.
     pub async fn slot_for(&self, address: ObjectAddress, head: &Head) -> ObjectAddress {
         if head.selector.is_empty() {
             return address;
         }
-        let Some((first, _)) = self.head(address, address.id, Access::ReadOnly).await else {
+        let varies_alike = |(first, _): &FoundHead| {
+            Vary::of(&first.head.headers).names() == Vary::of(&head.headers).names()
+        };
+        let Some((first, _)) =
+            self.head(address, address.id, Access::ReadOnly).await.filter(varies_alike)
+        else {
+            address.siblings().for_each(|slot| self.store.remove(slot.partition, &slot.id.head()));
             return address;
         };
-        let varies_alike = Vary::of(&first.head.headers).names() == Vary::of(&head.headers).names();
-        if !varies_alike || first.head.selector == head.selector {
-            return address;
+        let (mut own, mut free) = ((first.head.selector == head.selector).then_some(address), None);
+        for slot in probes(address, &head.selector) {
+            let before = self.store.find_anywhere(slot.partition, &slot.id.head());
+            match self.head(slot, address.id, Access::ReadOnly).await {
+                Some((other, _)) if other.head.selector != head.selector => {}
+                Some((duplicate, _)) if own.is_some() => self.forget(&duplicate),
+                Some(_) => own = Some(slot),
+                None => {
+                    // One that cannot be read now may be this variant, and be readable later.
+                    before.inspect(|&unreadable| _ = self.cache.store.remove_entry(unreadable));
+                    free = free.or(Some(slot));
+                }
+            }
         }
-        let same = |other: &Head| other.selector == head.selector;
-        match self.probe(address, &head.selector, Access::ReadOnly, same).await {
-            Ok((sibling, _)) => sibling.address,
-            Err(free) => free,
-        }
+        own.or(free)
+            .or_else(|| fastrand::choice(probes(address, &head.selector)))
+            .unwrap_or(address)
     }
 
     /// Every variant that a request could be served from.
     pub async fn variants(&self, address: ObjectAddress) -> Vec<(Rc<StoredObject>, Source)> {
         let mut variants = Vec::new();
-        for id in
-            std::iter::once(address.id).chain((0..SIBLINGS).map(|slot| address.id.sibling(slot)))
-        {
-            match self.head(ObjectAddress { id, ..address }, address.id, Access::ReadOnly).await {
-                Some(variant) => variants.push(variant),
-                None if id == address.id => break,
+        for slot in std::iter::once(address).chain(address.siblings()) {
+            match self.head(slot, address.id, Access::ReadOnly).await {
+                Some(variant) => variants.extend(self.complete(variant, Access::ReadOnly).await),
+                None if slot == address => break,
                 None => {}
             }
         }
         variants
     }
 
-    /// The sibling that is `wanted`, or else the slot that it should take.
-    async fn probe(
+    /// The head at `slot`, unless a purge of `object` covers it.
+    async fn head(
         &self,
-        address: ObjectAddress,
-        selector: &[u8],
+        slot: ObjectAddress,
+        object: ObjectId,
         access: Access,
-        wanted: impl Fn(&Head) -> bool,
-    ) -> Result<(Rc<StoredObject>, Source), ObjectAddress> {
-        let hash = address.id.variant(selector).short();
-        let slot = |probe: u8| {
-            let number = (hash as u8).wrapping_add(probe) % SIBLINGS;
-            ObjectAddress { id: address.id.sibling(number), ..address }
-        };
-        let mut free = None;
-        for slot in (0..PROBES).map(slot) {
-            match self.head(slot, address.id, access).await {
-                Some(sibling) if wanted(&sibling.0.head) => return Ok(sibling),
-                Some(_) => {}
-                None => free = free.or(Some(slot)),
+    ) -> Option<FoundHead> {
+        // The second time, it may be the placeholder that the first has left.
+        for _ in 0..2 {
+            let (found, source) = self.checked_head(slot, object, access).await?;
+            if found.checked.get().1 != PurgeStatus::Purged {
+                return Some((found, source));
             }
+            self.drop_head(slot, object, found.handle, &found.head);
         }
-        Err(free.unwrap_or_else(|| slot(fastrand::u8(..PROBES))))
+        None
     }
 
-    fn missing(&self, address: ObjectAddress, selector: Vec<u8>) -> Lookup {
-        Lookup { object: None, selector, witness: (address, None) }
+    /// Goes on from a first variant that is not the answer as it is.
+    async fn look_further(
+        &self,
+        first: FoundHead,
+        access: Access,
+        select: impl Fn(&Vary) -> Vec<u8>,
+    ) -> Lookup {
+        let (address, key) = (first.0.address, first.0.head.key.clone());
+        if first.0.head.suits(&select) {
+            return self.answer(first, access).await;
+        }
+        // The siblings can be found only while the first variant's head is kept.
+        self.touch(first.0.handle, access);
+        let selector = select(&Vary::of(&first.0.head.headers));
+        let (mut passed, mut free) = (first.0, None);
+        for slot in probes(address, &selector) {
+            if access.is_counted() && self.store.holds(passed.handle) {
+                self.detach_passed(address.id, &passed);
+            }
+            match self.head(slot, address.id, access).await {
+                Some(sibling) if sibling.0.head.key == key && sibling.0.head.suits(&select) => {
+                    return self.answer(sibling, access).await;
+                }
+                Some((sibling, _)) => passed = sibling,
+                None => free = free.or(Some((slot, None))),
+            }
+        }
+        Lookup::miss(selector, free.unwrap_or((passed.address, Some(passed.handle))))
+    }
+
+    async fn answer(&self, found: FoundHead, access: Access) -> Lookup {
+        let (selector, witness) =
+            (found.0.head.selector.to_vec(), (found.0.address, Some(found.0.handle)));
+        Lookup { object: self.complete(found, access).await, selector, witness }
+    }
+
+    /// The head with its inline body, if it can be served.
+    async fn complete(&self, found: FoundHead, access: Access) -> Option<FoundHead> {
+        match found.0.form {
+            HeadForm::Placeholder => None,
+            _ if found.0.lacks_body() => self.with_body(found, access).await,
+            _ => Some(found),
+        }
     }
 }
 
+/// The sibling slots that a variant may use, in the order in which they are tried.
+fn probes(
+    address: ObjectAddress,
+    selector: &[u8],
+) -> impl ExactSizeIterator<Item = ObjectAddress> + use<> {
+    let first = address.id.variant(selector).short() as u8;
+    (0..PROBES).map(move |probe| address.sibling(first.wrapping_add(probe) % SIBLINGS))
+}
+
 impl Lookup {
-    fn hit(object: Rc<StoredObject>, source: Source) -> Self {
+    fn hit((object, source): FoundHead) -> Self {
         let (selector, witness) =
             (object.head.selector.to_vec(), (object.address, Some(object.handle)));
         Self { object: Some((object, source)), selector, witness }
+    }
+
+    fn miss(selector: Vec<u8>, witness: (ObjectAddress, Option<EntryHandle>)) -> Self {
+        Self { object: None, selector, witness }
     }
 }

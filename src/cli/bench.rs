@@ -24,6 +24,8 @@ pub struct BenchArgs {
 enum BenchTask {
     /// Fill the index with entries of `average_entry_size`, writing no records
     Stock,
+    /// Stock the index, replace 1 % of its entries, and count the bytes of the checkpoint after each
+    Checkpoints,
     /// Look up keys, 80 % of the time one of a hot 20 %, on a thread for each worker
     Hotspot {
         #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
@@ -44,6 +46,10 @@ pub fn run(arguments: BenchArgs) -> CommandResult {
         BenchTask::Stock => {
             store.stock(config.storage.average_entry_size);
             serde_json::json!({ "entries": store.entries() })
+        }
+        BenchTask::Checkpoints => {
+            let [full, changes] = store.measure_checkpoints(config.storage.average_entry_size);
+            serde_json::json!({ "entries": store.entries(), "full_bytes": full, "changes_bytes": changes })
         }
         BenchTask::Hotspot { keys, look_ups, lock_each } => {
             let recording = if lock_each { HitRecording::LockEach } else { HitRecording::Batched };

@@ -10,8 +10,9 @@ use std::ops::Range;
 use super::address::{Page, PageRun, PageRuns};
 use crate::buffer::{FreeMap, LONGEST_RUN};
 
-/// Each run costs a read of its own, so runs average at least this many pages.
+/// Each run costs a read of its own, so runs usually average at least this many pages.
 const PAGES_PER_RUN: usize = 4;
+const USUAL_MOST_RUNS: usize = 16;
 
 pub struct Allocator {
     map: FreeMap,
@@ -21,8 +22,6 @@ pub struct Allocator {
 }
 
 impl Allocator {
-    pub const MAX_RUNS: usize = 16;
-
     pub fn new(area: Range<Page>) -> Self {
         Self { map: FreeMap::new(area.end.0 - area.start.0), area, cursor: 0 }
     }
@@ -32,9 +31,9 @@ impl Allocator {
         FreeMap::memory(pages)
     }
 
-    /// The most runs that a record of this many pages is given.
+    /// The most runs that a record of this many pages is given while evicting could find it better.
     pub fn most_runs(pages: usize) -> usize {
-        (pages / PAGES_PER_RUN).clamp(1, Self::MAX_RUNS)
+        (pages / PAGES_PER_RUN).clamp(1, USUAL_MOST_RUNS)
     }
 
     pub fn free_pages(&self) -> u64 {
@@ -54,8 +53,8 @@ impl Allocator {
         true
     }
 
-    /// Space for a record, in at most [`Self::most_runs`] runs. `None` means: evict, then ask again.
-    pub fn allocate(&mut self, pages: usize) -> Option<PageRuns> {
+    /// Space for a record, in as few runs as possible. `None` if that is more than `most_runs`.
+    pub fn allocate(&mut self, pages: usize, most_runs: usize) -> Option<PageRuns> {
         let mut wanted = pages as u64;
         if !(1..=LONGEST_RUN.min(self.map.free())).contains(&wanted) {
             return None;
@@ -66,7 +65,7 @@ impl Allocator {
         let mut runs = PageRuns::new();
         while wanted > 0 {
             let length = self.map.longest_hole().min(wanted);
-            let runs_left = (Self::most_runs(pages) - runs.len()) as u64;
+            let runs_left = (most_runs - runs.len()) as u64;
             let start = (length * runs_left >= wanted).then(|| self.map.best_fit(length));
             let Some(start) = start.flatten() else {
                 self.free(&runs);

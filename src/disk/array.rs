@@ -12,6 +12,8 @@ use super::journal::Journal;
 
 pub struct DeviceArray {
     pub(super) devices: Vec<Arc<CacheDevice>>,
+    /// Whether every configured device is among them.
+    pub(super) has_all: bool,
     pub(super) journal: Journal,
     pub(super) engines: Arc<EngineFactory>,
 }
@@ -24,6 +26,18 @@ impl DeviceArray {
 
     pub fn device(&self, number: DeviceNumber) -> Option<&Arc<CacheDevice>> {
         self.devices.get(number.index())
+    }
+
+    /// Whether every configured device is in use.
+    pub fn is_complete(&self) -> bool {
+        self.has_all && self.devices.iter().all(|device| device.is_up())
+    }
+
+    /// Has the failed devices probed, and those that work again rejoin. Call it about once a second.
+    pub fn probe_failed_devices(&self) {
+        for device in self.devices.iter().filter(|device| device.poll_probe()) {
+            self.journal.rejoin(device.clone());
+        }
     }
 
     pub fn journal(&self) -> &Journal {

@@ -12,11 +12,12 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::address::{DeviceNumber, Page};
-use super::format::{ChecksumSeed, DeviceLayout, Superblock};
+use super::format::{DeviceJournal, JournalBatch, JournalContents, Superblock};
 use super::health::{DeviceHealth, IoDirection};
 use super::medium::Medium;
 use super::throttle::{LatencySample, WriteAllowance, WriteThrottle};
 use super::timeout::{BlockingCall, IoTimeouts};
+use crate::buffer::Buffer;
 use crate::config::Storage;
 
 /// How often a writer that is held up looks whether the device has recovered or been retired.
@@ -26,17 +27,32 @@ const RECHECK: Duration = Duration::from_millis(100);
 /// the store's write queues. So devices that hang leave room for the records of one that does not.
 const IN_FLIGHT_SHARE: u64 = 16;
 
+/// The pause between two probes of a failed device doubles within this range. It starts afresh
+/// only after a long time without one, so a device that fails again and again costs little.
+const PROBE_PAUSES: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(30);
+const PROBES_FORGOTTEN: Duration = Duration::from_secs(600);
+
 pub struct CacheDevice {
     number: DeviceNumber,
-    pub(super) layout: DeviceLayout,
-    pub(super) seed: ChecksumSeed,
+    /// As this run writes it.
+    pub(super) superblock: Superblock,
     pub(super) medium: Arc<dyn Medium>,
     pub(super) health: DeviceHealth,
     pub(super) timeouts: IoTimeouts,
     data: Range<Page>,
     released: AtomicBool,
+    /// Each blocking call holds a clone, until it really ends.
+    calls: Arc<()>,
+    probe: Mutex<Option<DeviceProbe>>,
     /// Boxed, to keep what writers change off the cache lines that every read loads.
     pacing: Box<WritePacing>,
+}
+
+/// The last probe of a failed device.
+struct DeviceProbe {
+    call: BlockingCall<io::Result<()>>,
+    began: Instant,
+    pause: Duration,
 }
 
 #[repr(align(128))]
@@ -70,8 +86,9 @@ impl CacheDevice {
         };
         Self {
             number,
-            layout: superblock.layout,
-            seed: superblock.seed(),
+            superblock: *superblock,
+            calls: Arc::default(),
+            probe: Mutex::default(),
             medium,
             health,
             timeouts,
@@ -90,7 +107,7 @@ impl CacheDevice {
         self.data.clone()
     }
 
-    /// False once it has been retired, which lasts until the next start.
+    /// False from when it fails until it has rejoined.
     pub fn is_up(&self) -> bool {
         self.health.is_up()
     }
@@ -105,6 +122,11 @@ impl CacheDevice {
     pub fn is_stalled(&self) -> bool {
         let stands_still = || self.pacing.last_progress.lock().elapsed() > self.timeouts.read;
         !self.is_responsive() || self.is_being_written() && stands_still()
+    }
+
+    /// Of records and checkpoints, in this run.
+    pub fn written_bytes(&self) -> u64 {
+        self.health.written_bytes.get()
     }
 
     /// Counts a record that failed verification although the index still pointed at it.
@@ -135,7 +157,7 @@ impl CacheDevice {
     pub(super) fn check_writable(&self) -> io::Result<()> {
         match (self.is_up(), self.released.load(Relaxed)) {
             (true, false) => Ok(()),
-            (false, _) => Err(io::Error::other("the device is retired")),
+            (false, _) => Err(io::Error::other("the device has failed")),
             (_, true) => Err(io::Error::other("the device was handed to another process")),
         }
     }
@@ -150,9 +172,61 @@ impl CacheDevice {
         &self,
         call: impl FnOnce(&(dyn Medium + 'static)) -> T + Send + 'static,
     ) -> io::Result<T> {
-        let medium = self.medium.clone();
-        let result = BlockingCall::start(move || call(&*medium)).finish(self.timeouts.device);
-        result.inspect_err(|cause| self.health.fail(cause))
+        self.start_call(call)
+            .finish(self.timeouts.device)
+            .inspect_err(|cause| self.health.fail(cause))
+    }
+
+    pub(super) fn start_call<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&(dyn Medium + 'static)) -> T + Send + 'static,
+    ) -> BlockingCall<T> {
+        let (medium, running) = (self.medium.clone(), self.calls.clone());
+        BlockingCall::start(move || (call(&*medium), running).0)
+    }
+
+    /// Gives the device its size, all purges and this run's superblock. In this order a crash leaves
+    /// either superblock with a complete journal under it.
+    pub(super) fn join_run(
+        &self,
+        purges: Arc<JournalBatch>,
+    ) -> BlockingCall<io::Result<DeviceJournal>> {
+        let next = self.superblock;
+        self.start_call(move |medium| {
+            let (former, copy) = next.reread(medium)?;
+            let (contents, size) = (JournalContents::read(medium, &former), next.layout.size());
+            let shrinks = medium.size()? > size;
+            if !shrinks {
+                medium.resize(size)?;
+            }
+            let journal = DeviceJournal::begin(medium, &next, &contents, &purges)?;
+            next.write(medium, copy)?;
+            if shrinks {
+                medium.resize(size)?;
+            }
+            Ok(journal)
+        })
+    }
+
+    /// Probes a failed device now and then, without blocking. True when a probe has succeeded.
+    pub(super) fn poll_probe(&self) -> bool {
+        let mut probe = self.probe.lock();
+        if probe.as_ref().and_then(|probe| probe.call.poll()).is_some_and(|result| result.is_ok()) {
+            return true;
+        }
+        // A write that hangs could still land on top of a later one.
+        let is_busy = Arc::strong_count(&self.calls) > 1
+            || self.is_being_written()
+            || self.health.has_overdue_reads();
+        let last = probe.as_ref().filter(|last| last.began.elapsed() < PROBES_FORGOTTEN);
+        if !self.is_up() && !is_busy && last.is_none_or(|last| last.began.elapsed() >= last.pause) {
+            let pause =
+                last.map_or(PROBE_PAUSES.start, |last| PROBE_PAUSES.end.min(2 * last.pause));
+            let superblock = self.superblock;
+            let call = self.start_call(move |medium| test_medium(medium, &superblock));
+            *probe = Some(DeviceProbe { call, began: Instant::now(), pause });
+        }
+        false
     }
 
     pub(super) fn account(&self, direction: IoDirection, bytes: u64, result: &io::Result<()>) {
@@ -187,4 +261,16 @@ impl CacheDevice {
     pub(super) fn observe(&self, sample: LatencySample, now: Instant) {
         self.pacing.throttle.lock().observe(sample, now);
     }
+}
+
+/// Succeeds if the medium is still this device at its full length, and keeps what is written to it.
+fn test_medium(medium: &(dyn Medium + 'static), superblock: &Superblock) -> io::Result<()> {
+    let (found, _) = superblock.reread(medium)?;
+    let (mut page, probe_page) = (Buffer::zeroed(1), found.layout.probe_page());
+    fastrand::fill(&mut page);
+    medium.write_all(&page, probe_page)?;
+    medium.sync()?;
+    let works = *medium.read_pages(probe_page, 1)? == *page
+        && medium.size()? >= found.layout.size().min(superblock.layout.size());
+    works.then_some(()).ok_or_else(|| io::ErrorKind::InvalidData.into())
 }

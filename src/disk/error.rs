@@ -12,7 +12,10 @@ use super::format::{DeviceLayout, FORMAT_VERSION};
 pub enum DiskError {
     #[error("{0} is in use by another tenure process; stop that one or choose another device")]
     InUse(PathBuf),
-    #[error("{0} is mounted, or held by a volume manager or RAID; choose another device")]
+    #[error(
+        "{0} is mounted, or held by a volume manager, RAID or another tenure process; \
+         choose another device"
+    )]
     Mounted(PathBuf),
     #[error(
         "{0} holds data that is not a tenure cache; choose another path, \
@@ -20,7 +23,7 @@ pub enum DiskError {
     )]
     Foreign(PathBuf),
     #[error(
-        "{path} has format version {version}, and this tenure reads only version \
+        "{path} has format version {version}, and this tenure reads only versions 1 to \
          {FORMAT_VERSION}; run the release that wrote it, or erase the device to start cold"
     )]
     UnknownVersion { path: PathBuf, version: u32 },
@@ -50,7 +53,7 @@ pub enum DiskError {
 /// Why one device cannot be used.
 #[derive(Debug)]
 pub enum DeviceProblem {
-    /// A mistake for the operator to mend: the process does not start.
+    /// A mistake for the operator to correct: the process does not start.
     Refused(DiskError),
     /// Missing or broken: the process starts without it.
     Dead(io::Error),

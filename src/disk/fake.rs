@@ -12,6 +12,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::error::DiskError;
+use super::format::Purge;
+use super::journal::Journal;
 use super::medium::{Descriptor, Medium};
 use super::probe::DeviceCandidate;
 use super::startup::LockedDevices;
@@ -330,5 +332,17 @@ impl Medium for FakeMedium {
 
     fn descriptor(&self) -> Option<Descriptor<'_>> {
         None
+    }
+}
+
+impl Journal {
+    /// What it holds, in the order of the sequence numbers.
+    pub fn purges(&self) -> Vec<Purge> {
+        self.table().read().snapshot().entries.iter().map(|entry| entry.purge).collect()
+    }
+
+    /// The highest sequence number ever journalled.
+    pub fn latest_sequence(&self) -> u64 {
+        self.table().read().snapshot().latest_sequence
     }
 }

@@ -11,6 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
+use parking_lot::Mutex;
 use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
@@ -28,6 +29,9 @@ pub struct FileMedium {
     /// A second opening of the file carries the lock. The kernel tears a ring down some time after
     /// its process dies, and would keep a lock on `file` until then.
     lock: File,
+    /// A third opening claims a block device, whichever node names it: the kernel then refuses to
+    /// mount it, and other exclusive openers such as mkfs fail.
+    exclusive: Mutex<Option<File>>,
     is_block_device: bool,
     is_on_ext4_journal: bool,
 }
@@ -35,29 +39,55 @@ pub struct FileMedium {
 impl FileMedium {
     /// Opens and locks what is at `path`. `None` is a file that has yet to be created.
     pub fn open(path: &Path, size: u64) -> Result<Option<Self>, DeviceProblem> {
-        let kind = match fs::metadata(path) {
-            Ok(metadata) => metadata.file_type(),
-            Err(error) if error.kind() == ErrorKind::NotFound && !names_hardware(path) => {
-                return Ok(None);
-            }
-            Err(error) => return Err(classify(path, error)),
-        };
-        if !kind.is_file() && !kind.is_block_device() {
-            return Err(DiskError::NotStorage(path.into()).into());
+        let Some(is_block_device) = is_block_device(path)? else { return Ok(None) };
+        let medium = Self::lock(path, is_block_device)?;
+        if is_block_device {
+            *medium.exclusive.lock() = Some(claim(path)?);
         }
-        let medium = Self::lock(path, kind.is_block_device())?;
-        if medium.is_block_device {
-            // Held only for a moment, or a successor could not open the device while we read it.
-            let exclusive = OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(path);
-            if exclusive.is_err_and(|error| error.kind() == ErrorKind::ResourceBusy) {
-                return Err(DiskError::Mounted(path.into()).into());
-            }
-            let capacity = medium.size()?;
-            if capacity < size {
-                return Err(DiskError::TooSmall { path: path.into(), size, capacity }.into());
-            }
-        }
+        medium.check_capacity(path, size)?;
         Ok(Some(medium))
+    }
+
+    /// As [`Self::open`], but it takes no lock, and nothing is to be written. A file that is yet to be
+    /// created must have a folder that allows it.
+    pub fn inspect(path: &Path, size: u64) -> Result<Option<Self>, DeviceProblem> {
+        let Some(is_block_device) = is_block_device(path)? else {
+            let folder =
+                path.ancestors().skip(1).find(|folder| folder.exists()).unwrap_or(Path::new("/"));
+            let access = rustix::fs::Access::WRITE_OK | rustix::fs::Access::EXEC_OK;
+            return rustix::fs::access(folder, access)
+                .map(|()| None)
+                .map_err(|error| classify(path, error.into()));
+        };
+        let file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .open(path)
+            .map_err(|error| classify(path, error))?;
+        let lock = file.try_clone()?;
+        let medium = Self {
+            file,
+            lock,
+            exclusive: Mutex::default(),
+            is_block_device,
+            is_on_ext4_journal: false,
+        };
+        medium.check_capacity(path, size)?;
+        Ok(Some(medium))
+    }
+
+    /// Refuses a block device that is mounted or otherwise claimed.
+    pub fn check_unclaimed(&self, path: &Path) -> Result<(), DeviceProblem> {
+        if self.is_block_device { claim(path).map(drop) } else { Ok(()) }
+    }
+
+    fn check_capacity(&self, path: &Path, size: u64) -> Result<(), DeviceProblem> {
+        match self.size()? {
+            capacity if self.is_block_device && capacity < size => {
+                Err(DiskError::TooSmall { path: path.into(), size, capacity }.into())
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Creates an empty file, and its folders, that only the owner can read.
@@ -98,7 +128,7 @@ impl FileMedium {
             tracing::warn!(%device, %cause, "direct I/O is not available; using buffered I/O");
         }
         let is_on_ext4_journal = !is_block_device && is_on_ext4_journal(&file);
-        Ok(Self { file, lock, is_block_device, is_on_ext4_journal })
+        Ok(Self { file, lock, exclusive: Mutex::default(), is_block_device, is_on_ext4_journal })
     }
 
     /// Reserves space without writing it. The first write to each extent then costs the file system
@@ -118,6 +148,33 @@ impl FileMedium {
         match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, size) {
             Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
             Err(error) => Err(error.into()),
+        }
+    }
+}
+
+/// `None` is a file that has yet to be created.
+fn is_block_device(path: &Path) -> Result<Option<bool>, DeviceProblem> {
+    match fs::metadata(path).map(|metadata| metadata.file_type()) {
+        Ok(kind) if kind.is_file() || kind.is_block_device() => Ok(Some(kind.is_block_device())),
+        Ok(_) => Err(DiskError::NotStorage(path.into()).into()),
+        Err(error) if error.kind() == ErrorKind::NotFound && !names_hardware(path) => Ok(None),
+        Err(error) => Err(classify(path, error)),
+    }
+}
+
+/// Opens a block device exclusively.
+fn claim(path: &Path) -> Result<File, DeviceProblem> {
+    let give_up = Instant::now() + LOCK_WAIT;
+    loop {
+        match OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(path) {
+            Err(error) if error.kind() != ErrorKind::ResourceBusy => {
+                return Err(classify(path, error));
+            }
+            Err(_) if Instant::now() > give_up => {
+                return Err(DiskError::Mounted(path.into()).into());
+            }
+            Err(_) => thread::sleep(LOCK_RETRY),
+            Ok(file) => return Ok(file),
         }
     }
 }
@@ -217,7 +274,8 @@ impl Medium for FileMedium {
     }
 
     fn unlock(&self) {
-        // It cannot fail on an open file.
+        // Unlocking cannot fail on an open file. It comes last, since a successor waits for it.
+        self.exclusive.lock().take();
         _ = self.lock.unlock();
     }
 

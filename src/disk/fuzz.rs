@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 
 use super::address::Page;
 use super::format::{
-    CacheIdentity, ChecksumSeed, DeviceContent, DeviceLayout, Record, RecordKey, Superblock,
+    BodyPart, CacheIdentity, ChecksumSeed, DeviceContent, DeviceLayout, Record, RecordHead,
+    RecordKey, Superblock,
 };
 use super::medium::{Descriptor, Medium};
 use crate::buffer::{Buffer, PAGE_SIZE};
@@ -119,30 +120,60 @@ pub(super) fn superblock() -> Superblock {
     }
 }
 
-/// The input is whether to sign, the lengths of body and head, and edits.
+/// The input is whether to sign, the lengths of body and head, a part to read, and edits.
 pub fn records(mut input: &[u8]) {
-    const HEADER: usize = 64;
-    let [signs, body, head] = [(); 3].map(|()| usize::from(next_byte(&mut input)));
+    const HEADER: usize = 128;
+    let [signs, body, head, part] = [(); 4].map(|()| usize::from(next_byte(&mut input)));
     let (seed, key) = (superblock().seed(), RecordKey { object: 1, block: 2, version: 3 });
-    let (body, head) = (Bytes::from(vec![b'b'; body * 32]), vec![b'h'; head]);
+    let (body, head): (Bytes, _) =
+        ((0..body * 160).map(|at| (at % 251) as u8).collect(), vec![b'h'; head / 2 * (head % 2)]);
     let built = Record::build(Buffer::zeroed, seed, key, std::slice::from_ref(&body), &head);
-    let mut image = Buffer::zeroed(built.pages());
-    image.copy_from_slice(built.image());
+    let mut image = built.image().to_vec();
     Edit::all(input).for_each(|edit| edit.apply(&mut image));
 
     let length_at = |at: usize| (&image[at..]).get_u32_le() as usize;
-    let (body_length, head_length) = (length_at(36), length_at(40));
-    let end = (HEADER + body_length + head_length).min(image.len());
-    if signs % 2 == 1 {
-        seed.sign(&mut image[..end]);
+    let (body_length, head_length, is_signed) = (length_at(36), length_at(40), signs % 2 == 1);
+    // An edit of the magic makes it a record of format version 1.
+    let end = if image[7] == b'R' { 64 + body_length } else { HEADER } + head_length;
+    if is_signed {
+        seed.sign(&mut image[..end.min(built.footprint())]);
     }
-    let is_intact = image[..end] == built.image()[..end];
-    let stored_key = image[8..36].to_vec();
-    let Some(record) = Record::verify(image, seed, &key) else { return assert!(!is_intact) };
-    assert_eq!(stored_key, built.image()[8..36], "another key's record");
+    let buffer = |bytes: &[u8]| {
+        let mut buffer = Buffer::zeroed(bytes.len() / PAGE_SIZE);
+        buffer.copy_from_slice(bytes);
+        buffer
+    };
+
+    let leading = RecordHead::pages_needed(&image).and_then(|pages| image.get(..pages * PAGE_SIZE));
+    match leading.and_then(|leading| RecordHead::verify(leading, seed)) {
+        Some(found) => {
+            assert!(is_signed || (found.key, &found.head) == (key, &head), "a damaged head passed")
+        }
+        None => assert!(image != built.image()),
+    }
+    let wanted = part * 170..part * 300 + 1;
+    let needed = BodyPart::pages_needed(&wanted);
+    let pages =
+        image.chunks(PAGE_SIZE).enumerate().filter(|(page, _)| *page == 0 || needed.contains(page));
+    match BodyPart::verify(
+        buffer(&pages.map(|(_, bytes)| bytes).collect::<Vec<_>>().concat()),
+        seed,
+        &key,
+        &wanted,
+    ) {
+        Some(found) => assert!(
+            is_signed || found.as_ref() == &body[wanted.start..wanted.end.min(body.len())],
+            "a damaged part passed"
+        ),
+        None => assert!(image != built.image() || !head.is_empty() || wanted.start >= body.len()),
+    }
+    let Some(record) = Record::verify(buffer(&image), seed, &key) else {
+        return assert!(image != built.image());
+    };
+    assert_eq!(image[8..36], built.image()[8..36], "another key's record");
     assert_eq!((record.body().len(), record.head().len()), (body_length, head_length));
     assert!(record.is_storable() && record.pages() == built.pages());
-    assert!(signs % 2 == 1 || (record.body(), record.head()) == (&body, &head), "damage passed");
+    assert!(is_signed || (record.body(), record.head()) == (&body, &head), "damage passed");
 }
 
 /// The input is which copies to sign, and edits.

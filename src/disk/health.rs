@@ -77,7 +77,7 @@ impl DeviceHealth {
     }
 
     pub fn is_responsive(&self) -> bool {
-        self.is_up() && self.overdue.load(Relaxed) == 0
+        self.is_up() && !self.has_overdue_reads()
     }
 
     pub fn show_engine(&self, is_ring: bool) {
@@ -103,13 +103,24 @@ impl DeviceHealth {
         }
     }
 
-    /// Takes the device out of use until the next start.
+    /// Takes the device out of use until it passes a probe.
     pub fn fail(&self, cause: &io::Error) {
         self.errors.inc();
         if !self.failed.swap(true, Relaxed) {
-            tracing::error!(device = %self.name, %cause, "device retired; going on without it");
+            tracing::error!(device = %self.name, %cause, "device failed; going on without it");
             self.show();
         }
+    }
+
+    pub fn recover(&self) {
+        self.streaks.iter().for_each(|streak| streak.store(0, Relaxed));
+        self.failed.store(false, Relaxed);
+        tracing::info!(device = %self.name, "device works again, and is back in use");
+        self.show();
+    }
+
+    pub fn has_overdue_reads(&self) -> bool {
+        self.overdue.load(Relaxed) > 0
     }
 
     pub fn read_is_overdue(&self) {

@@ -80,6 +80,14 @@ impl dyn Medium {
         self.write_all_vectored(&mut [IoSlice::new(bytes)], page)
     }
 
+    /// Replaces two adjacent copies of a page, so that one is intact at any moment. Copy `trusted`
+    /// is written last, and is not synced.
+    pub fn write_copies(&self, page: &[u8], first: Page, trusted: usize) -> io::Result<()> {
+        self.write_all(page, first.plus(1 - trusted as u64))?;
+        self.sync()?;
+        self.write_all(page, first.plus(trusted as u64))
+    }
+
     pub fn write_all_vectored(&self, mut rest: &mut [IoSlice<'_>], page: Page) -> io::Result<()> {
         let mut offset = page.offset();
         while !rest.is_empty() {

@@ -6,12 +6,15 @@ use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fs, io};
 
 use super::address::DeviceNumber;
 use super::error::{DeviceProblem, DiskError};
 use super::file::FileMedium;
-use super::format::{CacheIdentity, DeviceContent, DeviceLayout, JournalContents, Superblock};
+use super::format::{
+    CacheIdentity, Checkpoint, DeviceContent, DeviceLayout, JournalContents, Superblock,
+};
 use super::health::DeviceHealth;
 use super::medium::Medium;
 use super::timeout::{BlockingCall, IoTimeouts};
@@ -29,13 +32,14 @@ pub struct DeviceCandidate {
 
 /// A device that is locked, has our superblock and belongs to the set.
 pub struct ProbedDevice {
+    pub path: PathBuf,
     pub medium: Arc<dyn Medium>,
     pub health: DeviceHealth,
     /// As it is on the device.
     pub superblock: Superblock,
-    pub trusted_copy: usize,
     pub journal: JournalContents,
-    /// As it is configured.
+    pub checkpoint: Option<Checkpoint>,
+    /// As it will be in this run.
     pub layout: DeviceLayout,
 }
 
@@ -58,7 +62,7 @@ impl InspectedDevice {
     }
 }
 
-/// The set and its usable members, ordered by identity.
+/// The set and its usable devices, ordered by identity.
 pub fn probe_devices(
     candidates: Vec<DeviceCandidate>,
     timeouts: IoTimeouts,
@@ -88,20 +92,21 @@ pub fn probe_devices(
         let metrics = metrics.clone();
         (device.path.clone(), BlockingCall::start(move || format_if_new(device, set, &metrics)))
     });
-    let mut members = gather(calls.collect(), timeouts.device * RESIZE_TIMEOUT_FACTOR, metrics)?;
-    members.sort_by_key(|probed| probed.superblock.identity);
-    Ok((set, members))
+    let mut probed_devices =
+        gather(calls.collect(), timeouts.device * RESIZE_TIMEOUT_FACTOR, metrics)?;
+    probed_devices.sort_by_key(|probed| probed.superblock.identity);
+    Ok((set, probed_devices))
 }
 
 /// Waits for a step on every device, leaving out those that turn out dead.
 fn gather<T: Send + 'static>(
     calls: Vec<(PathBuf, BlockingCall<Result<T, DeviceProblem>>)>,
-    timeouts: std::time::Duration,
+    timeout: Duration,
     metrics: &Metrics,
 ) -> Result<Vec<T>, DiskError> {
     let (mut usable, mut refusal) = (Vec::new(), None);
     for (path, call) in calls {
-        match call.finish(timeouts).unwrap_or_else(|cause| Err(cause.into())) {
+        match call.finish(timeout).unwrap_or_else(|cause| Err(cause.into())) {
             Ok(device) => usable.push(device),
             Err(DeviceProblem::Dead(cause)) => DeviceHealth::new(&path, metrics).fail(&cause),
             // The others are still waited for, so that their locks are gone when we return.
@@ -135,7 +140,7 @@ fn inspect(
     Ok(InspectedDevice { path, layout, medium, content, journal })
 }
 
-fn refuse_duplicates<'a, K: Eq + std::hash::Hash>(
+pub fn refuse_duplicates<'a, K: Eq + std::hash::Hash>(
     devices: impl Iterator<Item = (K, &'a Path)>,
 ) -> Result<(), DiskError> {
     let mut seen = HashMap::new();
@@ -173,8 +178,8 @@ fn create_files(found: &mut Vec<InspectedDevice>, metrics: &Metrics) -> Result<(
 /// cache with the most devices stays, or of equals the one that started last.
 fn choose_set(found: &[InspectedDevice]) -> Option<CacheIdentity> {
     let superblocks = || found.iter().filter_map(InspectedDevice::superblock);
-    let members = |set| superblocks().filter(|other| other.set == set).count();
-    superblocks().max_by_key(|s| (members(s.set), s.journal_generation)).map(|s| s.set)
+    let probed_devices = |set| superblocks().filter(|other| other.set == set).count();
+    superblocks().max_by_key(|s| (probed_devices(s.set), s.journal_generation)).map(|s| s.set)
 }
 
 /// Formats a device, unless it belongs to the set already.
@@ -185,14 +190,21 @@ fn format_if_new(
 ) -> Result<ProbedDevice, DeviceProblem> {
     let InspectedDevice { path, layout, medium, content, journal } = device;
     let medium = medium.ok_or_else(|| io::Error::from(io::ErrorKind::NotFound))?;
-    let probed = |medium, superblock, trusted_copy, journal| {
+    let probed = |medium, superblock, journal, checkpoint, layout| {
         let health = DeviceHealth::new(&path, metrics);
-        ProbedDevice { medium, health, superblock, trusted_copy, journal, layout }
+        ProbedDevice { path: path.clone(), medium, health, superblock, journal, checkpoint, layout }
     };
     let device = path.display();
     match content {
-        DeviceContent::Ours { superblock, copy } if superblock.set == set => {
-            return Ok(probed(medium, superblock, copy, journal));
+        DeviceContent::Ours { superblock, .. } if superblock.set == set => {
+            let checkpoint = Checkpoint::newest(&*medium, &superblock);
+            return Ok(probed(
+                medium,
+                superblock,
+                journal,
+                checkpoint,
+                superblock.layout.resized(layout),
+            ));
         }
         DeviceContent::Ours { .. } => {
             tracing::warn!(%device, "device is another cache's; emptying it")
@@ -218,7 +230,7 @@ fn format_if_new(
     superblock.write(&*medium, 1)?;
     // An older superblock in the second copy would outrank this one.
     medium.sync()?;
-    Ok(probed(medium, superblock, 0, JournalContents::default()))
+    Ok(probed(medium, superblock, JournalContents::default(), None, layout))
 }
 
 pub fn random() -> Result<u128, DiskError> {

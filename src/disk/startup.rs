@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bytesize::ByteSize;
+
 use super::address::DeviceNumber;
 use super::array::DeviceArray;
 use super::checkpoint::CheckpointReader;
@@ -9,11 +11,14 @@ use super::device::CacheDevice;
 use super::engine::EngineFactory;
 use super::error::DiskError;
 use super::format::{CacheIdentity, ChecksumSeed, DeviceJournal, DeviceLayout, Purge, Superblock};
-use super::journal::{Journal, Ledger};
+use super::journal::{Journal, PurgeRows};
 use super::probe::{self, DeviceCandidate, ProbedDevice, RESIZE_TIMEOUT_FACTOR};
-use super::timeout::{BlockingCall, IoTimeouts};
+use super::timeout::IoTimeouts;
 use crate::config::Storage;
 use crate::telemetry::Metrics;
+
+/// With no device there is no journal to fit, but memory must still be bounded.
+const CAPACITY_WITHOUT_DEVICES: usize = 4096;
 
 /// Names one run of the program. An index that carries the devices' last token is theirs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,8 +28,8 @@ pub struct LockedDevices {
     storage: Storage,
     timeouts: IoTimeouts,
     set: CacheIdentity,
-    members: Vec<ProbedDevice>,
-    ledger: Ledger,
+    probed_devices: Vec<ProbedDevice>,
+    purges: PurgeRows,
     next_run: RunToken,
 }
 
@@ -44,11 +49,14 @@ impl LockedDevices {
     ) -> Result<Self, DiskError> {
         EngineFactory::check(storage.io)?;
         let next_run = RunToken(probe::random()?);
-        let (set, members) = probe::probe_devices(candidates, timeouts, metrics)?;
-        let used = members.iter().filter(|probed| probed.superblock.starts > 0);
-        let capacity = members.iter().map(|probed| DeviceJournal::capacity(probed.layout)).min();
-        let ledger = Ledger::recover(used.map(|probed| &probed.journal), capacity);
-        Ok(Self { storage: storage.clone(), timeouts, set, members, ledger, next_run })
+        let (set, mut probed_devices) = probe::probe_devices(candidates, timeouts, metrics)?;
+        let used = probed_devices.iter().filter(|probed| probed.superblock.starts > 0);
+        let mut purges = PurgeRows::recover(used.map(|probed| &probed.journal));
+        for probed in &mut probed_devices {
+            probed.checkpoint.inspect(|checkpoint| purges.advance_to(checkpoint.position()));
+            settle_size(probed, purges.left_to_sweep());
+        }
+        Ok(Self { storage: storage.clone(), timeouts, set, probed_devices, purges, next_run })
     }
 
     /// The key for hashes, which lasts as long as any device of the set.
@@ -63,16 +71,19 @@ impl LockedDevices {
 
     /// The usable devices, with the layouts that they will have from [`Self::start`] on.
     pub fn devices(&self) -> impl ExactSizeIterator<Item = (DeviceNumber, DeviceLayout)> {
-        self.members.iter().enumerate().map(|(n, probed)| (DeviceNumber(n as u8), probed.layout))
+        self.probed_devices
+            .iter()
+            .enumerate()
+            .map(|(n, probed)| (DeviceNumber(n as u8), probed.layout))
     }
 
-    /// The last run, if it had exactly these devices at these sizes and was the last on each.
+    /// The last run, if it had exactly these devices and was the last on each.
     pub fn last_run(&self) -> Option<RunToken> {
-        let (run, device_set) = (self.members.first()?.superblock.run, self.device_set());
-        let unchanged = |ProbedDevice { superblock, layout, .. }: &ProbedDevice| {
-            (superblock.run, superblock.device_set, superblock.layout) == (run, device_set, *layout)
+        let (run, device_set) = (self.probed_devices.first()?.superblock.run, self.device_set());
+        let unchanged = |ProbedDevice { superblock, .. }: &ProbedDevice| {
+            (superblock.run, superblock.device_set) == (run, device_set)
         };
-        self.members.iter().all(unchanged).then_some(RunToken(run))
+        self.probed_devices.iter().all(unchanged).then_some(RunToken(run))
     }
 
     /// The token that [`Self::start`] will write. An index that records both this and the last
@@ -81,55 +92,54 @@ impl LockedDevices {
         self.next_run
     }
 
-    /// A device's newest checkpoint, unless it has none or predates a purge that is retired. After a
+    /// A device's newest checkpoint, unless it predates a purge that has left the journal. After a
     /// resize it may name pages outside the data area, and it is gone once the run has started.
     pub fn checkpoint(&self, device: DeviceNumber) -> Option<CheckpointReader<'_>> {
-        let probed = self.members.get(device.index())?;
-        CheckpointReader::newest(probed, self.ledger.retired_through(), self.timeouts)
+        let device = self.probed_devices.get(device.index())?;
+        let oldest = self.purges.truncation().position;
+        let checkpoint = device.checkpoint.filter(|checkpoint| checkpoint.position() >= oldest)?;
+        Some(CheckpointReader { checkpoint, device, timeouts: self.timeouts })
     }
 
-    /// The standing purges that reached the journal after a checkpoint began.
-    pub fn purges_since(&self, checkpoint: &CheckpointReader<'_>) -> Vec<Purge> {
-        let entries = self.ledger.snapshot().entries.into_iter();
-        entries.filter(|entry| entry.mark > checkpoint.mark()).map(|entry| entry.purge).collect()
+    /// The purges that reached the journal after a checkpoint began.
+    pub fn purges_since(&self, reader: &CheckpointReader<'_>) -> Vec<Purge> {
+        let entries = self.purges.snapshot().entries.into_iter();
+        entries
+            .filter(|entry| entry.position > reader.checkpoint.position())
+            .map(|entry| entry.purge)
+            .collect()
     }
 
-    /// Gives every device its size, all purges and this run's token. One that fails is retired.
-    /// What was read from a checkpoint must be rid of [`Self::purges_since`] by now.
+    /// Gives every device its size, all purges and this run's token. What was read from a checkpoint
+    /// must be rid of the immediate ones among [`Self::purges_since`] by now.
     pub fn start(self) -> Result<Arc<DeviceArray>, DiskError> {
         let device_set = self.device_set();
-        let Self { storage, timeouts, set, members, mut ledger, next_run } = self;
-        ledger.fit();
-        let snapshot = Arc::new(ledger.snapshot());
-        let seen = members.iter().map(|probed| probed.journal.generation()).max();
+        let Self { storage, timeouts, set, probed_devices, mut purges, next_run } = self;
+        let capacity =
+            probed_devices.iter().map(|probed| DeviceJournal::capacity(probed.layout)).min();
+        purges.set_capacity(capacity.unwrap_or(CAPACITY_WITHOUT_DEVICES));
+        let snapshot = Arc::new(purges.snapshot());
+        let seen = probed_devices.iter().map(|probed| probed.journal.generation()).max();
         let journal_generation = DeviceJournal::generation_after(seen.unwrap_or(0));
         let mut calls = Vec::new();
-        for (number, probed) in members.into_iter().enumerate() {
-            let ProbedDevice { medium, health, superblock, trusted_copy, journal, layout } = probed;
-            let starts = superblock.starts.saturating_add(1);
-            let run = next_run.0;
+        for (number, probed) in probed_devices.into_iter().enumerate() {
+            let ProbedDevice { medium, health, superblock, layout, .. } = probed;
+            let (starts, run) = (superblock.starts.saturating_add(1), next_run.0);
             let next =
                 Superblock { layout, starts, run, device_set, journal_generation, ..superblock };
             let number = DeviceNumber(number as u8);
             let device =
                 Arc::new(CacheDevice::new(number, &next, medium, health, &storage, timeouts));
-            let (medium, snapshot) = (device.medium.clone(), snapshot.clone());
-            let usable = device.check_writable();
-            // In this order a crash leaves either superblock with a whole journal under it.
-            let call = BlockingCall::start(move || {
-                usable?;
-                medium.resize(layout.size())?;
-                let log = DeviceJournal::begin(&*medium, &next, &journal, &snapshot)?;
-                next.write(&*medium, trusted_copy).map(|()| log)
-            });
+            let call = device.is_up().then(|| device.join_run(snapshot.clone()));
             calls.push((device, call));
         }
 
-        let (mut devices, mut logs) = (Vec::new(), Vec::new());
+        let (mut devices, mut journals) = (Vec::new(), Vec::new());
         for (device, call) in calls {
-            match call.finish(timeouts.device * RESIZE_TIMEOUT_FACTOR).flatten() {
-                Ok(log) => logs.push((device.clone(), log)),
-                Err(cause) => device.health.fail(&cause),
+            match call.map(|call| call.finish(timeouts.device * RESIZE_TIMEOUT_FACTOR).flatten()) {
+                Some(Ok(journal)) => journals.push((device.clone(), journal)),
+                Some(Err(cause)) => device.health.fail(&cause),
+                None => {}
             }
             devices.push(device);
         }
@@ -139,14 +149,35 @@ impl LockedDevices {
                 &devices,
                 ChecksumSeed::new(&set.secret),
             )?),
-            journal: Journal::start(ledger, logs).map_err(DiskError::System)?,
+            journal: Journal::start(purges, journals).map_err(DiskError::System)?,
+            has_all: devices.len() == storage.devices.len(),
             devices,
         }))
     }
 
     /// Identities are random, so two sets of them are as good as certain to differ in this.
     fn device_set(&self) -> u128 {
-        self.members.iter().fold(0, |device_set, probed| device_set ^ probed.superblock.identity)
+        self.probed_devices
+            .iter()
+            .fold(0, |device_set, probed| device_set ^ probed.superblock.identity)
+    }
+}
+
+/// Logs a change of size. A device is not shrunk while its journal could then not hold the purges
+/// that the sweeper has yet to apply.
+fn settle_size(probed: &mut ProbedDevice, purges: usize) {
+    let (device, former) = (probed.path.display(), probed.superblock.layout);
+    let (from, to) = (ByteSize(former.size()), ByteSize(probed.layout.size()));
+    if to > from {
+        tracing::info!(%device, %from, %to, "growing the device; it keeps its content");
+    } else if to < from
+        && purges > DeviceJournal::capacity(probed.layout)
+        && probed.medium.size().is_ok_and(|size| size >= former.size())
+    {
+        tracing::warn!(%device, %from, %to, purges, "not shrinking the device until the sweeper has applied these purges; restart later");
+        probed.layout = former;
+    } else if to < from {
+        tracing::warn!(%device, %from, %to, "shrinking the device; the records past its new end are lost");
     }
 }
 

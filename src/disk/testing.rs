@@ -86,7 +86,7 @@ pub fn key(object: u128) -> RecordKey {
 
 /// A record of exactly `pages` pages, whose bytes follow from `object`.
 pub fn record(array: &DeviceArray, object: u128, pages: usize) -> Record {
-    let mut bytes = vec![0; (pages * PAGE_SIZE - 100).min(Record::MAX_BODY + Record::MAX_HEAD)];
+    let mut bytes = vec![0; (pages * PAGE_SIZE - 200).min(Record::MAX_BODY + Record::MAX_HEAD)];
     fastrand::Rng::with_seed(object as u64).fill(&mut bytes);
     let head = bytes.split_off((bytes.len() - 30).min(Record::MAX_BODY));
     array.record(key(object), &[bytes.into()], &head)
@@ -100,27 +100,26 @@ pub fn runs(device: &CacheDevice, spans: &[(u64, u8)]) -> PageRuns {
         .collect()
 }
 
-pub fn purge(scope: PurgeKind, sequence: u64) -> Purge {
-    Purge { scope, hash: sequence.wrapping_mul(31), soft: false, sequence }
+pub fn purge(kind: PurgeKind, sequence: u64) -> Purge {
+    Purge { kind, hash: sequence.wrapping_mul(31), soft: false, sequence }
 }
 
 pub fn save_checkpoint(
     device: &CacheDevice,
-    mark: JournalSequence,
+    position: JournalSequence,
     items: &[&[u8]],
 ) -> std::io::Result<()> {
-    let mut writer = device.checkpoint(mark)?;
+    let mut writer = device.write_base(position)?;
     for item in items {
         assert!(writer.push(item)?);
     }
-    writer.finish()
+    writer.finish(0)
 }
 
-pub fn load_checkpoint(startup: &LockedDevices, device: DeviceNumber) -> Option<Vec<u8>> {
-    let (mut reader, mut items) = (startup.checkpoint(device)?, Vec::new());
-    while let Some(chunk) = reader.next_chunk() {
-        items.extend_from_slice(chunk);
-    }
+pub fn load_checkpoint(locked: &LockedDevices, device: DeviceNumber) -> Option<Vec<u8>> {
+    let (reader, mut items) =
+        (locked.checkpoint(device).filter(|reader| reader.read_log(|_| {}))?, Vec::new());
+    reader.read_part(0, 1, |chunk| items.extend_from_slice(chunk));
     Some(items)
 }
 

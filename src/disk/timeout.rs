@@ -43,15 +43,20 @@ impl<T: Send + 'static> BlockingCall<T> {
         Self { result, started: Instant::now() }
     }
 
-    /// Waits until `timeouts` after the call began.
-    pub fn finish(self, timeouts: Duration) -> io::Result<T> {
+    /// Gives the result if the call has ended.
+    pub fn poll(&self) -> Option<T> {
+        self.result.try_recv().ok()
+    }
+
+    /// Waits until `timeout` after the call began.
+    pub fn finish(self, timeout: Duration) -> io::Result<T> {
         let receiver = self.result;
-        let result = receiver.recv_timeout(timeouts.saturating_sub(self.started.elapsed()));
+        let result = receiver.recv_timeout(timeout.saturating_sub(self.started.elapsed()));
         // The time may have passed while the whole process was stopped, which is no fault of the disk.
-        result.or_else(|_| receiver.recv_timeout(timeouts / 16)).map_err(|_| hung(timeouts))
+        result.or_else(|_| receiver.recv_timeout(timeout / 16)).map_err(|_| timed_out(timeout))
     }
 }
 
-pub fn hung(timeouts: Duration) -> io::Error {
-    io::Error::new(ErrorKind::TimedOut, format!("no answer in {timeouts:?}"))
+pub fn timed_out(timeout: Duration) -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, format!("no answer in {timeout:?}"))
 }

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! fingerprint  | popularity 44 | superseded 1 | extra 1 | version 18 |
-//! place        | page 34 | pages 7 | device 6 | scattered 1 | seal 16 |
+//! location     | page 34 | pages 7 | device 6 | scattered 1 | short checksum 16 |
 //! ```
 
 use crate::disk::{DeviceNumber, Page, PageRun, RecordKey};
@@ -53,8 +53,14 @@ impl Fingerprint {
             && !self.matches(other)
     }
 
+    /// On a block, a newer version has been stored. On a head, a soft purge has made it stale.
     pub fn is_superseded(self) -> bool {
         self.0 & Self::SUPERSEDED != 0
+    }
+
+    /// The fingerprint as a look-up computes it.
+    pub fn without_superseded(self) -> Self {
+        Self(self.0 & !Self::SUPERSEDED)
     }
 
     pub fn superseded(self) -> Self {
@@ -142,7 +148,8 @@ impl DiskLocation {
         self.run().pages.into()
     }
 
-    /// Bits of the record's checksum, which tell it from other records of the same key.
+    /// Fifteen bits of the record's checksum, which tell it from other records of the same key, above
+    /// one that is set if other records can be found only through it.
     pub fn short_checksum(self) -> u16 {
         self.0 as u16
     }
@@ -153,4 +160,11 @@ impl DiskLocation {
 pub struct IndexEntry {
     pub fingerprint: Fingerprint,
     pub location: DiskLocation,
+}
+
+impl IndexEntry {
+    /// A hash of all that a checkpoint says of it, which leaves out the device's number.
+    pub fn identity(self) -> u64 {
+        mix(self.fingerprint.0 ^ mix(self.location.on_device(DeviceNumber(0)).0))
+    }
 }

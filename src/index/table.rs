@@ -119,6 +119,13 @@ impl SlotTable {
         }
     }
 
+    /// The insertion that a slot holds now.
+    pub fn insertion_at(&self, slot: u32) -> Option<Insertion> {
+        self.entry(slot).map(|entry| {
+            self.insertion(slot, entry.fingerprint.without_superseded(), entry.location)
+        })
+    }
+
     pub fn entry(&self, slot: u32) -> Option<IndexEntry> {
         self.words(slot).filter(|entry| !entry.location.is_empty())
     }

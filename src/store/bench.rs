@@ -6,11 +6,14 @@ use std::time::{Duration, Instant};
 
 use tokio::task::LocalSet;
 
-use super::shard::{InsertOptions, LockedShard};
+use super::checkpoint::Occasion;
+use super::handle::EntryHandle;
+use super::insertion::InsertOptions;
+use super::shard::{LockedShard, StoreShard};
 use super::space::DeviceSet;
+use super::state::Store;
 use super::worker::StoreWorker;
-use super::{EntryHandle, Store};
-use crate::disk::{Record, RecordKey};
+use crate::disk::{Allocator, Record, RecordKey};
 use crate::index::{DiskLocation, Fingerprint, IndexEntry};
 
 /// Look-ups between two turns of the worker's writing.
@@ -43,26 +46,20 @@ fn key(number: u64) -> RecordKey {
 }
 
 impl Store {
-    pub fn entries(&self) -> u64 {
-        self.shards.iter().flat_map(|shard| shard.generations()).map(|size| size.entries).sum()
-    }
-
     /// Fills the default partition with entries for records of `bytes` that were never written, so
     /// that an index of terabytes can be had in seconds. To the proxy they are misses.
     pub fn stock(&self, bytes: u64) {
         self.verify();
-        let (partition, pages) = (&self.partitions[0], Record::pages_for(bytes as usize));
+        let (partition, pages) = (&self.context.partitions[0], Record::pages_for(bytes as usize));
         let mut refusals = 0;
-        for number in (0..u64::MAX).rev() {
-            let fingerprint = Fingerprint::of(&key(number));
+        loop {
+            let fingerprint = Fingerprint::of(&key(fastrand::u64(..)));
             let shard = &self.shards[partition.shard_of(fingerprint)];
-            refusals = match shard
-                .lock(self)
-                .and_then(|shard| self.stock_one(shard, fingerprint, pages))
-            {
-                Some(()) => 0,
-                None => refusals + 1,
-            };
+            refusals =
+                match shard.lock().and_then(|shard| self.stock_one(shard, fingerprint, pages)) {
+                    Some(()) => 0,
+                    None => refusals + 1,
+                };
             // By now every shard has been tried, as good as certainly.
             if refusals > 16 * partition.shards.len() {
                 return;
@@ -80,17 +77,43 @@ impl Store {
         if total.weight + pages as u64 > budget.weight || total.entries >= budget.entries.into() {
             return None;
         }
-        let device = self.space.choices(pages as u64, DeviceSet::default()).first()?.number();
-        let runs = self.space.allocate(device, pages)?;
+        let device = self.space().choices(pages as u64, DeviceSet::default()).first()?.number();
+        let runs = self.space().allocate(device, pages, Allocator::most_runs(pages))?;
         let locations: Vec<_> =
             runs.iter().map(|&run| DiskLocation::on_disk(device, run, 0)).collect();
         let slot =
             shard.slots().writer.add(IndexEntry { fingerprint, location: locations[0] })?.slot;
         shard.slots().writer.publish(slot, &locations);
+        shard.note_written(slot);
         // In the old generation, and asked for up to seven times.
-        let standing = fastrand::u8(1..=2) << 4 | fastrand::u8(1..8);
-        shard.state.memory.unbounded_policy().import(slot, standing.into());
+        let state = fastrand::u16(1..=2) << 4 | fastrand::u16(1..8);
+        shard.state.memory.unbounded_policy().import(slot, state);
         Some(())
+    }
+
+    /// Stocks the store, and then replaces one entry in a hundred. Gives the bytes of the checkpoint
+    /// after each step.
+    pub fn measure_checkpoints(&self, bytes: u64) -> [u64; 2] {
+        self.maintenance.stop();
+        let checkpoint = |occasion| {
+            let written = || {
+                self.space()
+                    .array
+                    .devices()
+                    .iter()
+                    .map(|device| device.written_bytes())
+                    .sum::<u64>()
+            };
+            let before = written();
+            self.stock(bytes);
+            self.checkpoint(occasion);
+            written() - before
+        };
+        let full = checkpoint(Occasion::Stop);
+        for mut shard in self.shards.iter().filter_map(StoreShard::lock) {
+            (0..shard.slots().writer.extent()).step_by(100).for_each(|slot| shard.remove(slot));
+        }
+        [full, checkpoint(Occasion::Routine)]
     }
 
     /// Looks keys up on several threads at once, and inserts a one-page record for each miss.
@@ -119,7 +142,8 @@ impl Store {
     }
 
     async fn replay_on_worker(self: &Arc<Self>, load: Hotspot) -> ReplayResult {
-        let (worker, mut random, hot) = (self.worker(), fastrand::Rng::new(), load.keys / 5);
+        let (worker, mut random, hot) =
+            (StoreWorker::new(self.clone()), fastrand::Rng::new(), load.keys / 5);
         let (began, mut hits) = (Instant::now(), 0);
         for count in 1..=load.look_ups {
             let key = key(if random.u8(..5) < 4 {
@@ -147,7 +171,7 @@ impl Store {
     fn record_hit(&self, worker: &StoreWorker, handle: EntryHandle, recording: HitRecording) {
         if recording == HitRecording::Batched {
             worker.touch(handle);
-        } else if let Some(mut shard) = self.shard(handle).lock(self) {
+        } else if let Some(mut shard) = self.shard(handle).lock() {
             shard.hit(&[handle.insertion]);
         }
     }

@@ -11,8 +11,9 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
+use super::handle::EntryHandle;
 use super::shard::LockedShard;
-use super::{EntryHandle, Store};
+use super::state::Store;
 use crate::index::Insertion;
 
 /// Hits that share one taking of the lock. More would save little, and age them.
@@ -51,10 +52,10 @@ impl HitBuffer {
 
     /// Applies the shard's buffer, so that the policy decides with all that this worker knows.
     pub fn apply(&self, shard: &mut LockedShard<'_>) {
-        let buffer = &mut self.buffers.borrow_mut()[shard.number()];
+        let buffer = &mut self.buffers.borrow_mut()[shard.shard.number];
         if !buffer.is_empty() {
             shard.hit(buffer);
-            self.estimate(shard.number(), buffer);
+            self.estimate(shard.shard.number, buffer);
         }
     }
 
@@ -86,7 +87,7 @@ impl HitBuffer {
     }
 
     fn try_apply(&self, number: usize, buffer: &mut Vec<Insertion>) -> bool {
-        let Some(mut shard) = self.store.shards[number].try_lock(&self.store) else { return false };
+        let Some(mut shard) = self.store.shards[number].try_lock() else { return false };
         shard.hit(buffer);
         drop(shard);
         self.estimate(number, buffer);

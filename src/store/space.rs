@@ -2,13 +2,14 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use crate::disk::{Allocator, CacheDevice, DeviceArray, DeviceNumber, PageRuns, Record};
+use crate::disk::{Allocator, CacheDevice, DeviceArray, DeviceNumber, PageRuns};
 use crate::index::DiskLocation;
 use crate::policy::Occupancy;
 
@@ -32,9 +33,8 @@ pub fn fillable(pages: u64, content: Occupancy) -> u64 {
     pages - pages * mixed / (MIXED_SIZES.end - MIXED_SIZES.start) / SLACK
 }
 
-/// The bits of a record's checksum that its place keeps.
-pub fn short_checksum(record: &Record) -> u16 {
-    record.checksum() as u16
+pub fn pages(locations: &[DiskLocation]) -> u64 {
+    locations.iter().map(|location| location.pages()).sum()
 }
 
 pub fn runs(locations: &[DiskLocation]) -> PageRuns {
@@ -53,6 +53,10 @@ impl DeviceSet {
         self.0 |= 1 << device.0;
     }
 
+    pub fn count(self) -> u32 {
+        self.0.count_ones()
+    }
+
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
@@ -64,7 +68,8 @@ pub type DeviceChoices<'a> = SmallVec<[&'a CacheDevice; 8]>;
 pub struct DiskSpace {
     pub array: Arc<DeviceArray>,
     allocators: Vec<CachePadded<Mutex<Allocator>>>,
-    /// Both only ever shrink.
+    /// Held while the next two are brought up to date.
+    counting: Mutex<()>,
     working: AtomicU64,
     capacity: AtomicU64,
 }
@@ -75,24 +80,33 @@ impl DiskSpace {
         let allocator =
             |device: &Arc<CacheDevice>| Mutex::new(Allocator::new(device.data())).into();
         let allocators = array.devices().iter().map(allocator).collect();
-        let space = Self { array, allocators, working: u64::MAX.into(), capacity: u64::MAX.into() };
+        let space = Self {
+            array,
+            allocators,
+            counting: Mutex::default(),
+            working: 0.into(),
+            capacity: 0.into(),
+        };
         space.count_devices();
         space
     }
 
-    /// Takes notice of the devices that have been retired.
-    pub fn count_devices(&self) {
+    /// Takes notice of the devices that have failed or rejoined. True if there were any.
+    pub fn count_devices(&self) -> bool {
+        let _counting = self.counting.lock();
         let (mut working, mut pages) = (DeviceSet::default(), 0);
         for device in self.array.devices().iter().filter(|device| device.is_up()) {
             working.add(device.number());
             pages += size(device);
         }
-        if working != self.working() {
-            self.working.fetch_and(working.0, Relaxed);
+        let has_changed = working != self.working();
+        // Shards evict down to the capacity, so it must never be too low for the devices that they see.
+        if has_changed {
+            self.capacity.fetch_max(usable(pages), SeqCst);
+            self.working.store(working.0, SeqCst);
+            self.capacity.store(usable(pages), SeqCst);
         }
-        if usable(pages) != self.capacity() {
-            self.capacity.fetch_min(usable(pages), Relaxed);
-        }
+        has_changed
     }
 
     pub fn working(&self) -> DeviceSet {
@@ -129,17 +143,18 @@ impl DiskSpace {
         ranked.into_iter().map(|(_, device)| device).collect()
     }
 
-    pub fn allocate(&self, device: DeviceNumber, pages: usize) -> Option<PageRuns> {
-        self.allocators.get(device.index())?.lock().allocate(pages)
+    pub fn allocate(
+        &self,
+        device: DeviceNumber,
+        pages: usize,
+        most_runs: usize,
+    ) -> Option<PageRuns> {
+        self.allocators.get(device.index())?.lock().allocate(pages, most_runs)
     }
 
     /// Marks a stored record's pages as used, if they exist and are free.
     pub fn claim(&self, locations: &[DiskLocation]) -> bool {
-        let works = locations.first().is_some_and(|first| self.working().has(first.device()));
-        works
-            && self
-                .allocator(locations)
-                .is_some_and(|allocator| allocator.lock().claim(&runs(locations)))
+        self.allocator(locations).is_some_and(|allocator| allocator.lock().claim(&runs(locations)))
     }
 
     pub fn free(&self, locations: &[DiskLocation]) {

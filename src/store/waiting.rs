@@ -1,6 +1,6 @@
 //! Records that are in the index but only in RAM.
 //!
-//! A record is either resting or due. It rests while it is young in a full cache, where most
+//! A record is either deferred or due. It is deferred while it is young in a full cache, where most
 //! newcomers are refused before they ever cost a write. It is due once a worker is to write it.
 
 use std::collections::BTreeMap;
@@ -50,7 +50,7 @@ struct WaitingRecord {
 
 /// One shard's waiting records.
 pub struct WaitingRecords {
-    waiters: HashMap<u32, WaitingRecord>,
+    records: HashMap<u32, WaitingRecord>,
     turns: BTreeMap<u64, u32>,
     next_turn: u64,
     /// Every waiting record of the store.
@@ -61,11 +61,17 @@ pub struct WaitingRecords {
 
 impl WaitingRecords {
     pub fn new(held: Arc<MemoryBudget>, deferred: Arc<MemoryBudget>) -> Self {
-        Self { waiters: HashMap::default(), turns: BTreeMap::new(), next_turn: 0, held, deferred }
+        Self { records: HashMap::default(), turns: BTreeMap::new(), next_turn: 0, held, deferred }
     }
 
-    pub fn enter(&mut self, insertion: Insertion, record: Record, is_deferred: bool) {
-        self.leave(insertion.slot);
+    /// Returns the record that the slot had before.
+    pub fn insert(
+        &mut self,
+        insertion: Insertion,
+        record: Record,
+        is_deferred: bool,
+    ) -> Option<Record> {
+        let former = self.remove(insertion.slot);
         self.held.charge(&record);
         let turn = is_deferred.then(|| {
             self.deferred.charge(&record);
@@ -73,36 +79,42 @@ impl WaitingRecords {
             self.turns.insert(self.next_turn, insertion.slot);
             self.next_turn
         });
-        self.waiters.insert(insertion.slot, WaitingRecord { insertion, record, turn });
+        self.records.insert(insertion.slot, WaitingRecord { insertion, record, turn });
+        former
+    }
+
+    pub fn is_deferred(&self, slot: u32) -> bool {
+        self.records.get(&slot).is_some_and(|waiting| waiting.turn.is_some())
     }
 
     pub fn record(&self, insertion: Insertion) -> Option<Record> {
-        let waiter = self.waiters.get(&insertion.slot)?;
-        (waiter.insertion == insertion).then(|| waiter.record.clone())
+        let waiting = self.records.get(&insertion.slot)?;
+        (waiting.insertion == insertion).then(|| waiting.record.clone())
     }
 
     /// Makes a resting record due.
-    pub fn wake(&mut self, slot: u32) -> Option<Insertion> {
-        let waiter = self.waiters.get_mut(&slot)?;
-        self.turns.remove(&waiter.turn.take()?);
-        self.deferred.refund(&waiter.record);
-        Some(waiter.insertion)
+    pub fn make_due(&mut self, slot: u32) -> Option<Insertion> {
+        let waiting = self.records.get_mut(&slot)?;
+        self.turns.remove(&waiting.turn.take()?);
+        self.deferred.refund(&waiting.record);
+        Some(waiting.insertion)
     }
 
-    /// Makes the record that has rested longest due, if too many rest.
+    /// Makes the record that has been deferred longest due, if too many are.
     pub fn overflow(&mut self) -> Option<Insertion> {
         let oldest = self.turns.first_key_value().map(|(_, &slot)| slot);
-        self.wake(oldest.filter(|_| self.deferred.used() > self.deferred.limit)?)
+        self.make_due(oldest.filter(|_| self.deferred.used() > self.deferred.limit)?)
     }
 
-    pub fn leave(&mut self, slot: u32) {
-        self.wake(slot);
-        if let Some(waiter) = self.waiters.remove(&slot) {
-            self.held.refund(&waiter.record);
-        }
+    pub fn remove(&mut self, slot: u32) -> Option<Record> {
+        self.make_due(slot);
+        self.records
+            .remove(&slot)
+            .map(|waiting| waiting.record)
+            .inspect(|record| self.held.refund(record))
     }
 
     pub fn insertions(&self) -> impl Iterator<Item = Insertion> {
-        self.waiters.values().map(|waiter| waiter.insertion)
+        self.records.values().map(|waiting| waiting.insertion)
     }
 }

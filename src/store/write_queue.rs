@@ -6,9 +6,10 @@
 
 use std::collections::VecDeque;
 
-use super::space::{self, DeviceChoices, DeviceSet};
-use super::{EntryHandle, Store};
-use crate::disk::{DeviceNumber, Placement};
+use super::handle::EntryHandle;
+use super::space::{DeviceChoices, DeviceSet};
+use super::state::Store;
+use crate::disk::{Allocator, DeviceNumber, Placement};
 use crate::index::{DiskLocation, DiskLocations};
 
 /// Long enough that the cost of a write is in its bytes, and short enough to take turns between
@@ -18,12 +19,19 @@ const LARGEST_BATCH: u64 = 1 << 20;
 /// Times that a record's own size is evicted to find it a hole, before it is shed instead.
 const MOST_EVICTIONS: u32 = 64;
 
+/// When the free pages lie in holes too small for a record, this fraction of its size is evicted in
+/// the hope of larger ones. Then it takes what there is: among thumbnails, finding a few long holes
+/// by chance would cost several times its size.
+const DEFRAGMENTING_SHARE: u64 = 4;
+
 #[derive(Default)]
 pub struct WriteQueue {
     handles: VecDeque<EntryHandle>,
     /// The devices that had no hole for the first record.
     tried: DeviceSet,
     evictions: u32,
+    /// Whether the first record may be cut into any number of runs.
+    scatters: bool,
 }
 
 /// Records that have been given pages on one device.
@@ -52,18 +60,28 @@ impl WriteQueue {
                 self.advance();
                 continue;
             };
-            let choices = store.space.choices(location.pages(), self.tried);
+            let choices = store.space().choices(location.pages(), self.tried);
             if !choices.is_empty() {
                 return Some(choices);
             }
-            (self.tried, self.evictions) = (DeviceSet::default(), self.evictions + 1);
-            let Some(mut shard) = store.shard(handle).lock(store) else {
+            let is_fragmented = !std::mem::take(&mut self.tried).is_empty() && !self.scatters;
+            if is_fragmented && self.evictions > 0 {
+                self.scatters = true;
+                continue;
+            }
+            self.evictions += 1;
+            let pages = if is_fragmented {
+                location.pages().div_ceil(DEFRAGMENTING_SHARE)
+            } else {
+                location.pages()
+            };
+            let Some(mut shard) = store.shard(handle).lock() else {
                 self.advance();
                 continue;
             };
-            let hopeless = self.evictions > MOST_EVICTIONS || store.space.working().is_empty();
-            if hopeless || !shard.evict(location.pages()) {
-                store.metrics.shed.inc();
+            let hopeless = self.evictions > MOST_EVICTIONS || store.space().working().is_empty();
+            if hopeless || !shard.evict(pages) && !is_fragmented {
+                store.context.metrics.shed.inc();
                 shard.remove_from(handle.insertion, location);
                 self.advance();
             }
@@ -83,7 +101,9 @@ impl WriteQueue {
         while let Some(&handle) = self.handles.front().filter(|_| left > 0) {
             let record = store.shard(handle).waiting.lock().record(handle.insertion);
             if let Some(record) = record {
-                let Some(runs) = store.space.allocate(device, record.pages()) else {
+                let pages = record.pages();
+                let most_runs = if self.scatters { pages } else { Allocator::most_runs(pages) };
+                let Some(runs) = store.space().allocate(device, pages, most_runs) else {
                     self.pass_over(device);
                     break;
                 };
@@ -101,19 +121,18 @@ impl WriteQueue {
         if !written {
             store.notice_faults();
         }
-        for (handle, Placement { record, runs }) in batch.handles.into_iter().zip(batch.placements)
-        {
+        for (handle, Placement { runs, .. }) in batch.handles.into_iter().zip(batch.placements) {
             let location =
-                |&run| DiskLocation::on_disk(batch.device, run, space::short_checksum(&record));
+                |&run| DiskLocation::on_disk(batch.device, run, handle.insertion.short_checksum);
             let locations: DiskLocations = runs.iter().map(location).collect();
-            let Some(mut shard) = store.shard(handle).lock(store) else { continue };
-            let stored = written && store.space.working().has(batch.device);
+            let Some(mut shard) = store.shard(handle).lock() else { continue };
+            let stored = written && store.space().working().has(batch.device);
             if !(stored && shard.publish(handle.insertion, &locations)) {
-                store.space.free(&locations);
+                store.space().free(&locations);
                 if let Some(waiting) =
                     store.location(handle).filter(|location| location.is_waiting())
                 {
-                    store.metrics.shed.inc();
+                    store.context.metrics.shed.inc();
                     shard.remove_from(handle.insertion, waiting);
                 }
             }
@@ -123,6 +142,6 @@ impl WriteQueue {
 
     fn advance(&mut self) {
         self.handles.pop_front();
-        (self.tried, self.evictions) = (DeviceSet::default(), 0);
+        (self.tried, self.evictions, self.scatters) = (DeviceSet::default(), 0, false);
     }
 }

@@ -10,8 +10,9 @@ use futures_util::future::select_all;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
+use super::handle::EntryHandle;
+use super::state::Store;
 use super::write_queue::WriteQueue;
-use super::{EntryHandle, Store};
 use crate::disk::{CacheDevice, Engine};
 
 /// The longest that a fill is held up for the devices. A healthy one makes room in milliseconds.

@@ -44,7 +44,7 @@ fn it_agrees_with_a_list_of_flags() {
                     possible.then(|| PageRuns::from_slice(&[wanted]))
                 }
                 _ => {
-                    let given = allocator.allocate(pages);
+                    let given = allocator.allocate(pages, Allocator::most_runs(pages));
                     let reach = |runs| holes(&used).iter().take(runs).sum::<usize>();
                     match &given {
                         None => assert!(reach(Allocator::most_runs(pages)) < pages, "seed {seed}"),
@@ -72,7 +72,7 @@ fn it_agrees_with_a_list_of_flags() {
 fn consecutive_records_are_adjacent_even_across_groups() {
     let mut allocator = Allocator::new(Page(10)..Page(10_000));
     for number in 0..150 {
-        assert_eq!(allocator.allocate(65).unwrap()[..], [run(10 + number * 65, 65)]);
+        assert_eq!(allocator.allocate(65, 1).unwrap()[..], [run(10 + number * 65, 65)]);
     }
 }
 
@@ -81,8 +81,8 @@ fn the_tightest_hole_is_found_in_any_region() {
     let mut allocator = Allocator::new(Page(0)..Page(1_200_000));
     (0..1_200_000).step_by(100).for_each(|start| assert!(allocator.claim(&[run(start, 100)])));
     allocator.free(&[run(50, 90), run(9000, 20), run(1_100_000, 9), run(1_100_050, 12)]);
-    assert_eq!(allocator.allocate(9).unwrap()[..], [run(1_100_000, 9)]);
-    assert_eq!(allocator.allocate(13).unwrap()[..], [run(9000, 13)]);
+    assert_eq!(allocator.allocate(9, 2).unwrap()[..], [run(1_100_000, 9)]);
+    assert_eq!(allocator.allocate(13, 3).unwrap()[..], [run(9000, 13)]);
 }
 
 #[test]
@@ -121,7 +121,8 @@ fn payload_after(phases: &[Range<usize>]) -> f64 {
         for _ in 0..2 * SIZE / sizes.start.midpoint(sizes.end) {
             let body = random.usize(sizes.clone());
             let runs = loop {
-                match allocator.allocate(Record::pages_for(body + HEAD)) {
+                let pages = Record::pages_for(body + HEAD);
+                match allocator.allocate(pages, Allocator::most_runs(pages)) {
                     Some(runs) => break runs,
                     None => allocator.free(&held.swap_remove(random.usize(..held.len())).0),
                 }

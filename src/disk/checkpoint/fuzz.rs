@@ -1,4 +1,4 @@
-//! The fuzz target for a checkpoint's headers and chunks.
+//! The fuzz target for a checkpoint's headers, chunks and log pages.
 #![allow(clippy::unwrap_used, reason = "a panic is how a target reports")]
 
 use std::sync::Arc;
@@ -12,11 +12,11 @@ use crate::disk::fuzz::{Edit, SparseMedium, next_byte, superblock};
 use crate::disk::health::DeviceHealth;
 use crate::telemetry::Metrics;
 
-/// The input is whether to sign, how many chunks to write, and edits.
+/// The input is whether to sign, how many chunks and log pages to write, and edits.
 pub fn checkpoints(mut input: &[u8]) {
-    let (signs, chunks) = (next_byte(&mut input) % 2 == 1, next_byte(&mut input) % 3 + 1);
-    let (disk, superblock) = (Arc::new(SparseMedium::default()), superblock());
-    let (layout, seed, timeouts) = (superblock.layout, superblock.seed(), IoTimeouts::default());
+    let [signs, chunks, log_pages] = [2, 3, 3].map(|limit| next_byte(&mut input) % limit);
+    let (disk, superblock, timeouts) =
+        (Arc::new(SparseMedium::default()), superblock(), IoTimeouts::default());
     let health = || DeviceHealth::new("fuzz".as_ref(), &Metrics::new());
     let storage = Storage {
         devices: Vec::new(),
@@ -29,54 +29,79 @@ pub fn checkpoints(mut input: &[u8]) {
     };
     let device =
         CacheDevice::new(DeviceNumber(0), &superblock, disk.clone(), health(), &storage, timeouts);
-    let save = |items: &[Vec<u8>]| {
-        let mut writer = device.checkpoint(JournalSequence::default()).unwrap();
+    let save = |mut writer: CheckpointWriter<'_>, items: &[Vec<u8>]| {
         items.iter().for_each(|item| assert!(writer.push(item).unwrap()));
-        writer.finish().unwrap();
+        writer.finish(0).unwrap();
+        Checkpoint::newest(&*disk, &superblock).unwrap()
     };
-    // No two fit in one chunk.
-    let items: Vec<_> = (0..chunks).map(|chunk| vec![chunk; CHUNK_SIZE / 2]).collect();
-    save(&items);
+    // No two fit in one chunk or page, and the last chunk ends in its last page.
+    let base: Vec<_> = (0..=chunks).map(|chunk| vec![chunk; CHUNK_ITEM_BYTES - 100]).collect();
+    let log: Vec<_> = (0..log_pages).map(|page| vec![page; LOG_ITEM_BYTES - 100]).collect();
+    let written = save(device.write_base(JournalSequence(1)).unwrap(), &base);
+    let written = save(device.write_changes(written, JournalSequence(2)), &log);
 
-    let area = CheckpointArea::newest(&*disk, layout, seed).unwrap();
-    let mut is_edited = [false; HEADER_PAGES + 3];
+    let headers = (0..2).map(|copy| (written.header_start().plus(copy), 1, superblock.seed()));
+    let copies = (0..2 * written.log_pages())
+        .map(|n| (written.log_page_start(0).plus(n), 1, written.log_seed(n / 2)));
+    let chunks =
+        (0..written.chunks()).map(|n| (written.chunk_start(n), CHUNK_PAGES, written.chunk_seed(n)));
+    let pieces: Vec<_> = headers.chain(copies).chain(chunks).collect();
+    let mut is_edited = vec![false; pieces.len()];
     for edit in Edit::all(input) {
-        let piece = edit.piece % is_edited.len();
+        let piece = edit.piece % pieces.len();
+        let (first, pages, seed) = pieces[piece];
         is_edited[piece] = true;
-        let chunk = piece.checked_sub(HEADER_PAGES).map(|chunk| chunk as u64);
-        let (first, pages, seed) = match chunk {
-            Some(chunk) => (area.chunk_page(chunk), CHUNK_PAGES, area.chunk_seed(chunk)),
-            None => (area.pages().start.plus(piece as u64), 1, seed),
-        };
         disk.change(first, pages, |bytes| {
             edit.apply(bytes);
             let stated = u32::from_le_bytes(*bytes[4..].first_chunk().unwrap()) as usize;
-            let end = chunk.map_or(PAGE_SIZE, |_| (CHUNK_HEADER_SIZE + stated).min(CHUNK_SIZE));
-            if signs {
+            let end = if piece < CHECKPOINT_HEADER_PAGES {
+                PAGE_SIZE
+            } else {
+                (8 + stated).min(bytes.len())
+            };
+            if signs == 1 {
                 seed.sign(&mut bytes[..end]);
             }
         });
     }
 
-    let (medium, journal) = (disk.clone(), JournalContents::default());
-    let probed =
-        ProbedDevice { medium, health: health(), superblock, trusted_copy: 0, journal, layout };
-    let mut found = Vec::new();
-    if let Some(mut reader) =
-        CheckpointReader::newest(&probed, JournalSequence::default(), timeouts)
-    {
-        while let Some(chunk) = reader.next_chunk() {
-            found.push(chunk.to_vec());
-        }
+    let (checkpoint, layout) = (Checkpoint::newest(&*disk, &superblock), superblock.layout);
+    let (path, journal) = ("fuzz".into(), JournalContents::default());
+    let probed = ProbedDevice {
+        path,
+        medium: disk.clone(),
+        health: health(),
+        superblock,
+        journal,
+        checkpoint,
+        layout,
+    };
+    let (reader, mut found) = (
+        checkpoint.map(|checkpoint| CheckpointReader { checkpoint, device: &probed, timeouts }),
+        Vec::new(),
+    );
+    if let Some(reader) = reader.filter(|reader| reader.read_log(|_| {})) {
+        (0..2).for_each(|part| reader.read_part(part, 2, |items| found.push(items.to_vec())));
+        // Whatever a header says, the next checkpoint stays within its area.
+        let mut writer = device.write_changes(reader.checkpoint, JournalSequence(3));
+        assert!(writer.push(b"more").unwrap() || reader.checkpoint.free_log_pages() == 0);
+        writer.finish(0).unwrap();
     }
-    assert!(probed.health.is_up() && found.len() as u64 <= area.capacity());
-    assert!(found.iter().all(|chunk| chunk.len() <= CheckpointWriter::MAX_ITEM));
-    if !signs {
-        assert!(found.iter().all(|chunk| items.contains(chunk)), "damage passed");
-        let (headers, chunks) = is_edited.split_at(HEADER_PAGES);
-        let mut spared = items.iter().zip(chunks).filter(|(_, is_edited)| !**is_edited);
+    assert!(probed.health.is_up() && found.iter().all(|items| items.len() <= CHUNK_ITEM_BYTES));
+    if signs == 0 {
         assert!(
-            !headers.contains(&false) || spared.all(|(item, _)| found.contains(item)),
+            found.iter().all(|items| base.contains(items) || log.contains(items)),
+            "damage passed"
+        );
+        assert!(
+            found.is_empty() || log.iter().all(|items| found.contains(items)),
+            "a change was lost"
+        );
+        let (pairs, chunks) = is_edited.split_at(pieces.len() - base.len());
+        let mut spared = base.iter().zip(chunks).filter(|(_, is_edited)| !**is_edited);
+        assert!(
+            pairs.chunks(2).any(|pair| pair == [true; 2])
+                || spared.all(|(items, _)| found.contains(items)),
             "damage spread"
         );
     }

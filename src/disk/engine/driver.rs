@@ -15,7 +15,7 @@ use crate::disk::address::DeviceNumber;
 use crate::disk::device::CacheDevice;
 use crate::disk::health::IoDirection;
 use crate::disk::throttle::LatencySample;
-use crate::disk::timeout::{IoTimeouts, hung};
+use crate::disk::timeout::{IoTimeouts, timed_out};
 
 /// A read is overdue after this many ticks. Age is counted in ticks and not read from the clock, so
 /// that a process that was stopped for a while does not blame its disks.
@@ -257,7 +257,7 @@ impl IoDriver {
                 device.health.read_is_overdue();
             }
             if device.is_up() && self.tick * flight.ticks > device.timeouts.device {
-                device.health.fail(&hung(device.timeouts.device));
+                device.health.fail(&timed_out(device.timeouts.device));
             }
             if flight.is_overdue_read() || !device.is_up() {
                 waiter.answer(TransferOutcome::Overdue);

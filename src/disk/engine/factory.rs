@@ -89,7 +89,8 @@ impl EngineFactory {
 /// Writes a device's probe page through a ring and reads it back.
 fn probe(devices: &[Arc<CacheDevice>]) -> io::Result<()> {
     let Some(device) = devices.iter().find(|device| device.is_up()) else { return Ok(()) };
-    let (devices, number, start) = (devices.to_vec(), device.number(), device.layout.probe_page());
+    let (devices, number, start) =
+        (devices.to_vec(), device.number(), device.superblock.layout.probe_page());
     let call = BlockingCall::start(move || {
         let mut ring = Ring::new(&devices)?;
         let runs = PageRuns::from_slice(&[PageRun { start, pages: 1 }]);

@@ -1,4 +1,4 @@
-//! A worker's way to the devices, over io_uring or the thread pool.
+//! A worker's access to the devices, over io_uring or the thread pool.
 //!
 //! Each worker has one driver task. Starting a transfer wakes it, which puts it behind every task
 //! that is ready to run, so it submits in one batch all that those tasks ask for. It also collects
@@ -15,23 +15,33 @@ mod transfer;
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
+use std::ops::Range;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use tokio::sync::Semaphore;
+
 use self::driver::{IoDriver, TransferOutcome};
 use super::address::{DeviceNumber, PageRun};
-use super::allocator::Allocator;
-use super::format::{Record, RecordKey};
+use super::format::{BodyPart, Record, RecordHead, RecordKey};
+use crate::buffer::Buffer;
 
 pub use self::factory::EngineFactory;
 pub use self::transfer::{Placement, Transfer};
 
+/// The buffers of one worker's reads take about 8 MiB at most; further reads wait their turn. With
+/// many devices each still gets a quarter of that, which keeps it busy.
+const READ_PAGES: usize = 2048;
+
+const FIRST_PAGE: Range<usize> = 0..1;
+const ALL_PAGES: Range<usize> = 0..Record::MAX_PAGES;
+
 /// Why a read gave no record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadFault {
-    /// The device is retired or did not answer in time. The record may well be intact.
+    /// The device has failed or did not answer in time. The record may well be intact.
     Unavailable,
     /// The device reported an error for these pages.
     Failed,
@@ -45,6 +55,8 @@ pub struct Engine(Rc<EngineState>);
 struct EngineState {
     factory: Arc<EngineFactory>,
     driver: Rc<RefCell<IoDriver>>,
+    /// By device, so that one that hangs holds up no other. A permit is a page of buffer.
+    reading: Vec<Semaphore>,
 }
 
 impl Drop for EngineState {
@@ -58,7 +70,9 @@ impl Engine {
         let driver = Rc::new(RefCell::new(IoDriver::new(factory.clone())));
         let driven = driver.clone();
         tokio::task::spawn_local(poll_fn(move |cx| driven.borrow_mut().poll(cx)));
-        Self(Rc::new(EngineState { factory, driver }))
+        let pages = (READ_PAGES / factory.devices.len().max(1)).max(READ_PAGES / 4);
+        let reading = factory.devices.iter().map(|_| Semaphore::new(pages)).collect();
+        Self(Rc::new(EngineState { factory, driver, reading }))
     }
 
     /// Reads the record in `runs`, and verifies it against `key` and its checksum. It may be dropped
@@ -69,20 +83,68 @@ impl Engine {
         runs: &[PageRun],
         key: &RecordKey,
     ) -> Result<Record, ReadFault> {
+        let buffer = self.read_pages(device, runs, &[ALL_PAGES]).await?;
+        Record::verify(buffer, self.0.factory.seed, key).ok_or(ReadFault::Mismatch)
+    }
+
+    /// Reads and verifies no more of the record in `runs` than its head needs.
+    pub async fn read_head(
+        &self,
+        device: DeviceNumber,
+        runs: &[PageRun],
+    ) -> Result<RecordHead, ReadFault> {
+        let mut leading = self.read_pages(device, runs, &[FIRST_PAGE]).await?;
+        let needed = 0..RecordHead::pages_needed(&leading).ok_or(ReadFault::Mismatch)?;
+        if needed.len() > 1 {
+            leading = self.read_pages(device, runs, &[needed]).await?;
+        }
+        RecordHead::verify(&leading, self.0.factory.seed).ok_or(ReadFault::Mismatch)
+    }
+
+    /// Reads and verifies only the parts of a block that hold the `wanted` bytes of its body. A record
+    /// of format version 1 is a mismatch here, and must be read whole.
+    pub async fn read_part(
+        &self,
+        device: DeviceNumber,
+        runs: &[PageRun],
+        key: &RecordKey,
+        wanted: &Range<usize>,
+    ) -> Result<BodyPart, ReadFault> {
+        let buffer =
+            self.read_pages(device, runs, &[FIRST_PAGE, BodyPart::pages_needed(wanted)]).await?;
+        BodyPart::verify(buffer, self.0.factory.seed, key, wanted).ok_or(ReadFault::Mismatch)
+    }
+
+    /// Reads these spans of the pages of the record in `runs` into one buffer.
+    async fn read_pages(
+        &self,
+        device: DeviceNumber,
+        runs: &[PageRun],
+        spans: &[Range<usize>],
+    ) -> Result<Buffer, ReadFault> {
         let factory = &self.0.factory;
         let device = factory.devices.get(device.index()).ok_or(ReadFault::Mismatch)?;
-        if !device.is_responsive() {
+
+        if !transfer::pages_within(device, runs)
+            .is_some_and(|pages| (1..=Record::MAX_PAGES).contains(&pages))
+        {
+            return Err(ReadFault::Mismatch);
+        }
+        let runs = transfer::select_pages(runs, spans);
+        let (pages, reading) = (
+            runs.iter().map(|run| u32::from(run.pages)).sum(),
+            &self.0.reading[device.number().index()],
+        );
+        let permit = match reading.try_acquire_many(pages) {
+            Ok(permit) => Ok(permit),
+            Err(_) => Box::pin(reading.acquire_many(pages)).await,
+        };
+        if permit.is_err() || !device.is_responsive() {
             return Err(ReadFault::Unavailable);
         }
-        let pages = transfer::pages_within(device, runs)
-            .filter(|pages| (1..=Record::MAX_PAGES).contains(pages))
-            .filter(|_| runs.len() <= Allocator::MAX_RUNS)
-            .ok_or(ReadFault::Mismatch)?;
-        let transfer = Transfer::Read { buffer: factory.pool.take(pages), runs: runs.into() };
-        match self.start(device.number(), transfer).await {
-            TransferOutcome::Read(buffer) => {
-                Record::verify(buffer, factory.seed, key).ok_or(ReadFault::Mismatch)
-            }
+        let buffer = factory.pool.take(pages as usize);
+        match self.start(device.number(), Transfer::Read { buffer, runs }).await {
+            TransferOutcome::Read(buffer) => Ok(buffer),
             TransferOutcome::Failed(_) => Err(ReadFault::Failed),
             TransferOutcome::Written | TransferOutcome::Overdue => Err(ReadFault::Unavailable),
         }
@@ -90,7 +152,7 @@ impl Engine {
 
     /// Starts writing records, with one operation for each stretch of adjacent pages. They are
     /// written whether or not the future is awaited. When it ends, with an error or not, their pages
-    /// may be reused, unless the device has been retired.
+    /// may be reused, unless the device has failed.
     pub fn write(
         &self,
         device: DeviceNumber,
@@ -119,7 +181,7 @@ impl Engine {
     }
 }
 
-/// The claim on a transfer's outcome.
+/// A transfer's outcome, to be awaited.
 struct PendingTransfer {
     driver: Rc<RefCell<IoDriver>>,
     slot: usize,

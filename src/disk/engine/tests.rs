@@ -17,11 +17,11 @@ const ROOMY: u64 = 16 << 20;
 /// run must have fallen back, and the scenario holds all the same.
 fn on_both_engines(scenario: impl AsyncFn(&TestDevices, &DeviceArray, Engine)) {
     for (io, on_ring) in [(Io::Auto, io_uring::IoUring::new(2).is_ok()), (Io::Threads, false)] {
-        let rig = TestDevices::files(io, &[ROOMY]);
-        let array = rig.start();
-        on_worker(async { scenario(&rig, &array, array.engine()).await });
+        let fixture = TestDevices::files(io, &[ROOMY]);
+        let array = fixture.start();
+        on_worker(async { scenario(&fixture, &array, array.engine()).await });
         let shown =
-            ["uring", "threads"].map(|e| rig.metric("engine", 0, &format!(",engine=\"{e}\"")));
+            ["uring", "threads"].map(|e| fixture.metric("engine", 0, &format!(",engine=\"{e}\"")));
         assert_eq!(shown, [on_ring, !on_ring].map(f64::from));
     }
 }
@@ -43,7 +43,7 @@ async fn read_back(
 
 #[test]
 fn records_come_back_whole_however_they_are_placed() {
-    on_both_engines(async |rig, array, engine| {
+    on_both_engines(async |fixture, array, engine| {
         let combed = |first: u64| (0..16).map(|n| (first + 8 * n, 4)).collect::<Vec<_>>();
         let batch = [
             place(array, 1, &[(0, 1)]),
@@ -56,9 +56,38 @@ fn records_come_back_whole_however_they_are_placed() {
             read_back(&engine, FIRST, placed).await.unwrap();
         }
         let bytes = batch.iter().map(|placed| placed.record.footprint()).sum::<usize>() as f64;
-        assert_eq!(rig.metric("written_bytes_total", 0, ""), bytes);
-        assert_eq!(rig.metric("read_bytes_total", 0, ""), bytes);
-        assert_eq!(rig.metric("read_seconds_count", 0, ""), 4.0);
+        assert_eq!(fixture.metric("written_bytes_total", 0, ""), bytes);
+        assert_eq!(fixture.metric("read_bytes_total", 0, ""), bytes);
+        assert_eq!(fixture.metric("read_seconds_count", 0, ""), 4.0);
+    });
+}
+
+#[test]
+fn any_part_of_a_scattered_block_is_read_and_verified_alone() {
+    on_both_engines(async |fixture, array, engine| {
+        let mut random = fastrand::Rng::with_seed(0);
+        let body: Vec<_> = std::iter::repeat_with(|| random.u8(..)).take(250_000).collect();
+        let record = array.record(key(1), &[body.clone().into()], &[]);
+        let placed =
+            [Placement { record, runs: runs(&array.devices()[0], &[(0, 1), (5, 30), (40, 31)]) }];
+        engine.write(FIRST, &placed).await.unwrap();
+        let read = async |wanted| engine.read_part(FIRST, &placed[0].runs, &key(1), &wanted).await;
+        for start in
+            [0, 16_383, 16_384, 249_999].into_iter().chain((0..50).map(|_| random.usize(..250_000)))
+        {
+            let before = fixture.metric("read_bytes_total", 0, "");
+            let part = read(start..start + 16_384).await.unwrap();
+            assert!(part.as_ref() == &body[start..body.len().min(start + 16_384)], "at {start}");
+            assert!(fixture.metric("read_bytes_total", 0, "") - before <= 40_960.0);
+        }
+        assert!(read(250_000..250_001).await.is_err());
+
+        // The record's second page holds a piece of the first part only.
+        engine.write(FIRST, &[place(array, 2, &[(5, 1)])]).await.unwrap();
+        assert_eq!([read(0..1).await.is_ok(), read(16_384..16_385).await.is_ok()], [false, true]);
+        assert!(
+            engine.read_part(FIRST, &placed[0].runs, &key(2), &(20_000..20_001)).await.is_err()
+        );
     });
 }
 
@@ -78,7 +107,7 @@ fn more_transfers_than_a_ring_holds_all_complete() {
 }
 
 #[test]
-fn a_dropped_future_neither_cancels_a_write_nor_lends_out_a_buffer() {
+fn a_dropped_future_neither_cancels_a_write_nor_gives_away_a_buffer() {
     on_both_engines(async |_, array, engine| {
         let batch = [place(array, 1, &[(0, 9)])];
         drop(engine.write(FIRST, &batch));
@@ -104,26 +133,30 @@ fn pages_that_were_reused_or_never_written_are_a_mismatch() {
 }
 
 #[test]
-fn a_file_cut_short_fails_its_reads_and_is_then_retired() {
-    on_both_engines(async |rig, array, engine| {
+fn a_file_cut_short_fails_its_reads_and_then_fails() {
+    on_both_engines(async |fixture, array, engine| {
         let batch = [place(array, 1, &[(0, 2)]), place(array, 2, &[(2, 8)])];
         engine.write(FIRST, &batch).await.unwrap();
-        let file = fs::OpenOptions::new().write(true).open(&rig.storage.devices[0].path).unwrap();
+        let file =
+            fs::OpenOptions::new().write(true).open(&fixture.storage.devices[0].path).unwrap();
         file.set_len(batch[1].runs[0].start.plus(3).offset()).unwrap();
         for _ in 0..10 {
             assert_eq!(read_back(&engine, FIRST, &batch[1]).await, Err(ReadFault::Failed));
             assert_eq!(read_back(&engine, FIRST, &batch[0]).await, Ok(()));
         }
         while read_back(&engine, FIRST, &batch[1]).await == Err(ReadFault::Failed) {}
-        assert_eq!((rig.metric("up", 0, ""), rig.metric("errors_total", 0, "")), (0.0, 18.0));
+        assert_eq!(
+            (fixture.metric("up", 0, ""), fixture.metric("errors_total", 0, "")),
+            (0.0, 18.0)
+        );
     });
 }
 
 #[test]
 fn addresses_from_a_damaged_index_reach_no_disk() {
-    let rig = TestDevices::fakes(0, &[SMALL]);
-    let array = rig.start();
-    let (data, before) = (array.devices()[0].data(), rig.disks[0].operations());
+    let fixture = TestDevices::fakes(0, &[SMALL]);
+    let array = fixture.start();
+    let (data, before) = (array.devices()[0].data(), fixture.disks[0].operations());
     let run = |start, pages| PageRuns::from_slice(&[PageRun { start, pages }]);
     on_worker(async {
         let engine = array.engine();
@@ -140,26 +173,29 @@ fn addresses_from_a_damaged_index_reach_no_disk() {
         assert_eq!(read_back(&engine, DeviceNumber(5), &placed).await, Err(ReadFault::Mismatch));
         assert!(engine.write(DeviceNumber(5), &[placed]).await.is_err());
     });
-    assert_eq!((rig.disks[0].operations(), rig.metric("read_bytes_total", 0, "")), (before, 0.0));
+    assert_eq!(
+        (fixture.disks[0].operations(), fixture.metric("read_bytes_total", 0, "")),
+        (before, 0.0)
+    );
 }
 
 #[test]
 fn adjacent_records_are_written_in_one_operation() {
-    let rig = TestDevices::fakes(0, &[SMALL]);
-    let array = rig.start();
+    let fixture = TestDevices::fakes(0, &[SMALL]);
+    let array = fixture.start();
     let batch = [(7, 2), (0, 3), (3, 4), (20, 1)].map(|span| place(&array, 1, &[span]));
-    let before = rig.disks[0].operations();
+    let before = fixture.disks[0].operations();
     on_worker(async { array.engine().write(FIRST, &batch).await }).unwrap();
-    assert_eq!(rig.disks[0].operations() - before, 2);
+    assert_eq!(fixture.disks[0].operations() - before, 2);
 }
 
 #[test]
 fn a_lying_disk_gives_the_right_record_or_none() {
-    let rig = TestDevices::fakes(1, &[SMALL]);
-    let array = rig.start();
+    let fixture = TestDevices::fakes(1, &[SMALL]);
+    let array = fixture.start();
     let faults =
         Faults { tear: 0.05, drop: 0.05, corrupt: 0.05, delay: 0.1, short: 0.3, error: 0.02 };
-    rig.disks[0].set_faults(faults);
+    fixture.disks[0].set_faults(faults);
     let outcomes = on_worker(async {
         let engine = array.engine();
         let mut outcomes = Vec::new();
@@ -177,43 +213,46 @@ fn a_lying_disk_gives_the_right_record_or_none() {
 
 /// Two fake devices that hold the same record, with the numbers of the first disk and the second.
 fn pair(timeouts: IoTimeouts) -> (TestDevices, Arc<DeviceArray>, Placement, [DeviceNumber; 2]) {
-    let mut rig = TestDevices::fakes(0, &[SMALL, 2 * SMALL]);
-    rig.timeouts = timeouts;
-    let array = rig.start();
+    let mut fixture = TestDevices::fakes(0, &[SMALL, 2 * SMALL]);
+    fixture.timeouts = timeouts;
+    let array = fixture.start();
     let batch = [place(&array, 1, &[(0, 2)])];
     array.devices().iter().for_each(|device| device.write_blocking(&batch).unwrap());
-    let first = u8::from(array.devices()[0].layout.size() != SMALL);
+    let first = u8::from(array.devices()[0].superblock.layout.size() != SMALL);
     let [placed] = batch;
-    (rig, array, placed, [first, 1 - first].map(DeviceNumber))
+    (fixture, array, placed, [first, 1 - first].map(DeviceNumber))
 }
 
 #[test]
 fn a_stall_is_a_miss_that_holds_up_no_other_device_and_passes() {
     let timeouts = IoTimeouts { read: Duration::from_millis(400), ..IoTimeouts::default() };
-    let (rig, array, placed, [stalled, sound]) = pair(timeouts);
+    let (fixture, array, placed, [stalled, sound]) = pair(timeouts);
     on_worker(async {
         let engine = array.engine();
-        rig.disks[0].hang(true);
+        fixture.disks[0].hang(true);
         let mut crowd = join_all((0..30).map(|_| read_back(&engine, stalled, &placed)));
         assert!((&mut crowd).now_or_never().is_none());
         assert_eq!(read_back(&engine, sound, &placed).await, Ok(()));
         assert_eq!(crowd.await, [Err(ReadFault::Unavailable); 30]);
         let at_once = read_back(&engine, stalled, &placed).now_or_never();
-        assert_eq!((at_once, rig.metric("up", 0, "")), (Some(Err(ReadFault::Unavailable)), 0.0));
+        assert_eq!(
+            (at_once, fixture.metric("up", 0, "")),
+            (Some(Err(ReadFault::Unavailable)), 0.0)
+        );
 
-        rig.disks[0].hang(false);
+        fixture.disks[0].hang(false);
         assert!(array.device(stalled).unwrap().write_room().await.is_some());
         assert_eq!(read_back(&engine, stalled, &placed).await, Ok(()));
-        assert_eq!(rig.metric("up", 0, ""), 1.0);
+        assert_eq!(fixture.metric("up", 0, ""), 1.0);
     });
 }
 
 #[test]
-fn a_write_that_hangs_retires_its_device_alone() {
-    let (rig, array, placed, [hanging, sound]) = pair(IoTimeouts::default());
+fn a_write_that_hangs_fails_its_device_alone() {
+    let (fixture, array, placed, [hanging, sound]) = pair(IoTimeouts::default());
     on_worker(async {
         let engine = array.engine();
-        rig.disks[0].hang(true);
+        fixture.disks[0].hang(true);
         tokio::time::pause();
         assert!(engine.write(hanging, std::slice::from_ref(&placed)).await.is_err());
         tokio::time::resume();
@@ -221,29 +260,29 @@ fn a_write_that_hangs_retires_its_device_alone() {
         assert_eq!(read_back(&engine, hanging, &placed).await, Err(ReadFault::Unavailable));
         assert_eq!(read_back(&engine, sound, &placed).await, Ok(()));
     });
-    rig.disks[0].hang(false);
+    fixture.disks[0].hang(false);
 }
 
 #[test]
-fn a_full_file_system_retires_its_device_at_once() {
-    let (rig, array, placed, [full, _]) = pair(IoTimeouts::default());
-    rig.disks[0].fail_with(Some(libc::ENOSPC));
+fn a_full_file_system_fails_its_device_at_once() {
+    let (fixture, array, placed, [full, _]) = pair(IoTimeouts::default());
+    fixture.disks[0].fail_with(Some(libc::ENOSPC));
     assert!(on_worker(async { array.engine().write(full, &[placed]).await }).is_err());
-    assert_eq!([0, 1].map(|device| rig.metric("up", device, "")), [0.0, 1.0]);
+    assert_eq!([0, 1].map(|device| fixture.metric("up", device, "")), [0.0, 1.0]);
 }
 
 #[test]
 fn writers_wait_while_the_depth_is_used_up() {
-    let rig = TestDevices::fakes(0, &[ROOMY]);
-    let array = rig.start();
+    let fixture = TestDevices::fakes(0, &[ROOMY]);
+    let array = fixture.start();
     let device = &array.devices()[0];
     on_worker(async {
         let depth = device.write_room().await.unwrap();
-        rig.disks[0].hang(true);
+        fixture.disks[0].hang(true);
         let batch = vec![place(&array, 1, &[(0, 64)]); (depth >> 18) as usize];
         let write = array.engine().write(FIRST, &batch);
         assert_eq!(device.write_room().now_or_never(), None);
-        rig.disks[0].hang(false);
+        fixture.disks[0].hang(false);
         assert_eq!(device.write_room().await, Some(depth));
         write.await.unwrap();
     });
@@ -251,9 +290,9 @@ fn writers_wait_while_the_depth_is_used_up() {
 
 #[test]
 fn writers_wait_once_the_budget_is_spent() {
-    let mut rig = TestDevices::fakes(0, &[SMALL]);
-    rig.storage.write_budget = Some(400);
-    let array = rig.start();
+    let mut fixture = TestDevices::fakes(0, &[SMALL]);
+    fixture.storage.write_budget = Some(400);
+    let array = fixture.start();
     on_worker(async {
         assert_eq!(array.devices()[0].write_room().await, Some(100));
         array.engine().write(FIRST, &[place(&array, 1, &[(0, 64)])]).await.unwrap();

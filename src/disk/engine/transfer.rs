@@ -44,6 +44,27 @@ pub fn pages_within(device: &CacheDevice, runs: &[PageRun]) -> Option<usize> {
     runs.iter().map(|run| run.is_within(&data).then_some(usize::from(run.pages))).sum()
 }
 
+/// Where these ascending spans of a record's pages are, as far as the record has them.
+pub fn select_pages(runs: &[PageRun], spans: &[Range<usize>]) -> PageRuns {
+    let (mut selected, mut first) = (PageRuns::new(), 0);
+    for run in runs {
+        let end = first + usize::from(run.pages);
+        for span in spans
+            .iter()
+            .map(|span| span.start.max(first)..span.end.min(end))
+            .filter(|span| !span.is_empty())
+        {
+            let (start, pages) = (run.start.plus((span.start - first) as u64), span.len() as u8);
+            match selected.last_mut() {
+                Some(last) if last.end() == start => last.pages += pages,
+                _ => selected.push(PageRun { start, pages }),
+            }
+        }
+        first = end;
+    }
+    selected
+}
+
 impl Transfer {
     /// Refuses runs that could overwrite the device's own structures, as a damaged index might give.
     pub fn write(device: &CacheDevice, placements: &[Placement]) -> io::Result<Self> {

@@ -21,18 +21,20 @@ impl ChecksumSeed {
         Self(XxHash3_64::oneshot_with_seed(self.0, more))
     }
 
+    pub fn checksum(self, bytes: &[u8]) -> u32 {
+        self.then(bytes).0 as u32
+    }
+
     /// Fills the first four bytes with the checksum of the rest.
     pub fn sign(self, bytes: &mut [u8]) {
         if let Some((checksum, rest)) = bytes.split_first_chunk_mut::<CHECKSUM_SIZE>() {
-            *checksum = (self.then(rest).0 as u32).to_le_bytes();
+            *checksum = self.checksum(rest).to_le_bytes();
         }
     }
 
     pub fn verifies(self, bytes: &[u8]) -> bool {
         let parts = bytes.split_first_chunk::<CHECKSUM_SIZE>();
-        parts.is_some_and(|(checksum, rest)| {
-            u32::from_le_bytes(*checksum) == self.then(rest).0 as u32
-        })
+        parts.is_some_and(|(checksum, rest)| u32::from_le_bytes(*checksum) == self.checksum(rest))
     }
 }
 

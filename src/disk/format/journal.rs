@@ -1,12 +1,12 @@
 //! The journal as it lies on one device.
 //!
-//! It has two halves. Purges are appended to one until it is full; then those that still stand are
-//! rewritten to the other under a new generation. The halves interleave in stripes, so that nothing
-//! moves when a resize changes the journal's length.
+//! It has two halves. Purges are appended to one until it is full; then those that are still needed
+//! are rewritten to the other under a new generation. The halves interleave in stripes, so a resize
+//! that changes the journal's length moves nothing at its front.
 //!
-//! A half is a row of sheets, each stored as twin pages. An append writes the grown sheet over one
-//! twin and syncs before it touches the other, so a torn write never takes an acknowledged purge
-//! with it, and afterwards neither does damage to one page.
+//! Each journal page is stored twice. An append writes the grown page over one copy and syncs
+//! before it touches the other, so neither a torn write nor later damage to one copy loses an
+//! acknowledged purge.
 
 use std::io;
 
@@ -14,9 +14,10 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::checksum::ChecksumSeed;
-use super::layout::DeviceLayout;
+use super::layout::{DeviceLayout, STRIPE_PAGES};
 use super::purge::{
-    JournalBatch, JournalEntry, JournalSequence, Purge, PurgeKind, unix_microseconds,
+    JournalBatch, JournalEntry, JournalSequence, Purge, PurgeKind, Swept, Truncation,
+    unix_microseconds,
 };
 use super::superblock::Superblock;
 use crate::buffer::{Buffer, PAGE_SIZE};
@@ -24,9 +25,9 @@ use crate::disk::address::Page;
 use crate::disk::medium::Medium;
 
 const MAGIC: [u8; 4] = *b"tnrJ";
-const SHEET_ENTRIES: usize = 126;
-const STRIPE_SHEETS: usize = 16;
-const STRIPE_PAGES: usize = 2 * STRIPE_SHEETS;
+const PAGE_ENTRIES: usize = 126;
+/// Journal pages, each with its two copies.
+const PAGES_IN_STRIPE: usize = STRIPE_PAGES / 2;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -34,16 +35,26 @@ struct JournalPage {
     checksum: U32,
     magic: [u8; 4],
     generation: U64,
-    retired_through: U64,
-    latest_purge_sequence: U64,
+    truncated_through: U64,
+    latest_sequence: U64,
     number: U32,
-    /// How many sheets the rewrite that began this generation wrote.
+    /// How many pages the rewrite that began this generation wrote.
     rewritten: U32,
     count: U16,
     /// 1 if an append wrote this page, which proves that the rewrite had finished.
     appended: u8,
-    reserved: [u8; 21],
-    entries: [StoredEntry; SHEET_ENTRIES],
+    reserved: [u8; 5],
+    /// Both are zero in format version 1.
+    swept_hard: U64,
+    swept_soft: U64,
+    entries: [StoredEntry; PAGE_ENTRIES],
+}
+
+impl JournalPage {
+    fn truncation(&self) -> Truncation {
+        let swept = Swept { hard: self.swept_hard.get(), soft: self.swept_soft.get() };
+        Truncation { position: JournalSequence(self.truncated_through.get()), swept }
+    }
 }
 
 const _: () = assert!(size_of::<JournalPage>() == PAGE_SIZE);
@@ -53,16 +64,16 @@ const _: () = assert!(size_of::<JournalPage>() == PAGE_SIZE);
 struct StoredEntry {
     hash: U64,
     sequence: U64,
-    mark: U64,
+    position: U64,
     prefix_length: U32,
-    scope: u8,
+    kind: u8,
     soft: u8,
     reserved: [u8; 2],
 }
 
 impl From<&JournalEntry> for StoredEntry {
-    fn from(&JournalEntry { purge, mark }: &JournalEntry) -> Self {
-        let (scope, prefix_length) = match purge.scope {
+    fn from(&JournalEntry { purge, position }: &JournalEntry) -> Self {
+        let (kind, prefix_length) = match purge.kind {
             PurgeKind::Url => (0, 0),
             PurgeKind::Prefix { length } => (1, length),
             PurgeKind::Tag => (2, 0),
@@ -71,9 +82,9 @@ impl From<&JournalEntry> for StoredEntry {
         Self {
             hash: purge.hash.into(),
             sequence: purge.sequence.into(),
-            mark: mark.0.into(),
+            position: position.0.into(),
             prefix_length: prefix_length.into(),
-            scope,
+            kind,
             soft: purge.soft.into(),
             reserved: [0; 2],
         }
@@ -82,26 +93,26 @@ impl From<&JournalEntry> for StoredEntry {
 
 impl From<&StoredEntry> for JournalEntry {
     fn from(stored: &StoredEntry) -> Self {
-        let scope = match stored.scope {
+        let kind = match stored.kind {
             0 => PurgeKind::Url,
             1 => PurgeKind::Prefix { length: stored.prefix_length.get() },
             2 => PurgeKind::Tag,
             _ => PurgeKind::All,
         };
         let (hash, sequence) = (stored.hash.get(), stored.sequence.get());
-        let purge = Purge { scope, hash, soft: stored.soft == 1, sequence };
-        Self { purge, mark: JournalSequence(stored.mark.get()) }
+        let purge = Purge { kind, hash, soft: stored.soft == 1, sequence };
+        Self { purge, position: JournalSequence(stored.position.get()) }
     }
 }
 
-fn sheets_in_half(layout: DeviceLayout) -> usize {
-    (layout.journal().end.0 - layout.journal().start.0) as usize / 4
+fn pages_in_half(layout: DeviceLayout) -> usize {
+    layout.journal_pages() as usize / 4
 }
 
-/// The first of a sheet's twin pages.
-fn sheet_page(layout: DeviceLayout, half: usize, sheet: usize) -> Page {
-    let stripe = sheet / STRIPE_SHEETS * 2 + half;
-    layout.journal().start.plus((stripe * STRIPE_PAGES + sheet % STRIPE_SHEETS * 2) as u64)
+/// The first of a journal page's two copies.
+fn first_copy(layout: DeviceLayout, half: usize, page_number: usize) -> Page {
+    let stripe = page_number / PAGES_IN_STRIPE * 2 + half;
+    layout.journal_page((stripe * STRIPE_PAGES + page_number % PAGES_IN_STRIPE * 2) as u64)
 }
 
 /// What one device's journal held at start.
@@ -109,7 +120,7 @@ fn sheet_page(layout: DeviceLayout, half: usize, sheet: usize) -> Page {
 pub struct JournalContents {
     pub found: JournalBatch,
     /// False if a purge that was acknowledged may be missing.
-    pub is_whole: bool,
+    pub is_complete: bool,
     /// The generation with which the device's last run began: the same on all of that run's devices.
     pub started: u64,
     /// The half to keep until the other has been rewritten.
@@ -118,9 +129,9 @@ pub struct JournalContents {
 }
 
 #[derive(Default)]
-struct Half {
+struct JournalHalf {
     generation: u64,
-    is_whole: bool,
+    is_complete: bool,
     was_appended_to: bool,
 }
 
@@ -128,14 +139,14 @@ impl JournalContents {
     pub fn read(medium: &(dyn Medium + 'static), superblock: &Superblock) -> Self {
         let mut found = JournalBatch::default();
         let halves = [0, 1].map(|half| read_half(medium, superblock, half, &mut found));
-        let rank = |half: &Half| (half.is_whole, half.generation);
+        let rank = |half: &JournalHalf| (half.is_complete, half.generation);
         let half = usize::from(rank(&halves[1]) > rank(&halves[0]));
         let (kept, other) = (&halves[half], &halves[1 - half]);
         let superseded = kept.generation < superblock.journal_generation
             || other.generation > kept.generation && other.was_appended_to;
         Self {
             found,
-            is_whole: kept.is_whole && !superseded,
+            is_complete: kept.is_complete && !superseded,
             started: superblock.journal_generation,
             half,
             generation: kept.generation.max(other.generation).max(superblock.journal_generation),
@@ -154,43 +165,45 @@ fn read_half(
     superblock: &Superblock,
     half: usize,
     found: &mut JournalBatch,
-) -> Half {
+) -> JournalHalf {
     let (layout, seed) = (superblock.layout, superblock.seed());
-    let mut state = Half::default();
+    let mut state = JournalHalf::default();
     let (mut present, mut expected) = (0, 1);
-    // Only a sheet with room left is known to be the last. After any other, a gap may be damage.
+    // Only a page with room left is known to be the last. After any other, a gap may be damage.
     let mut has_ended = false;
-    for first in (0..sheets_in_half(layout)).step_by(STRIPE_SHEETS) {
-        let pages = medium.read_or_zero(sheet_page(layout, half, first), STRIPE_PAGES, 1);
-        let sheets = pages.chunks(PAGE_SIZE).enumerate().filter_map(|(position, page)| {
-            let sheet =
-                JournalPage::ref_from_bytes(page).ok().filter(|sheet| sheet.magic == MAGIC)?;
-            let in_place = sheet.number.get() as usize == first + position / 2;
-            (in_place && seed.verifies(page)).then_some(sheet)
+    for first in (0..pages_in_half(layout)).step_by(PAGES_IN_STRIPE) {
+        let pages = medium.read_or_zero(first_copy(layout, half, first), STRIPE_PAGES, 1);
+        let journal_pages = pages.chunks(PAGE_SIZE).enumerate().filter_map(|(position, page)| {
+            let stored =
+                JournalPage::ref_from_bytes(page).ok().filter(|stored| stored.magic == MAGIC)?;
+            let in_place = stored.number.get() as usize == first + position / 2;
+            (in_place && seed.verifies(page)).then_some(stored)
         });
-        let mut sheets: Vec<_> = sheets.collect();
+        let mut journal_pages: Vec<_> = journal_pages.collect();
         if state.generation == 0 {
-            state.generation = sheets.iter().map(|s| s.generation.get()).max().unwrap_or(0);
+            state.generation = journal_pages.iter().map(|s| s.generation.get()).max().unwrap_or(0);
         }
-        sheets.retain(|sheet| sheet.generation.get() == state.generation);
-        if sheets.is_empty() && has_ended {
+        journal_pages.retain(|stored| stored.generation.get() == state.generation);
+        if journal_pages.is_empty() && has_ended {
             break;
         }
-        for twins in sheets.chunk_by(|a, b| a.number == b.number) {
-            let Some(sheet) = twins.iter().max_by_key(|twin| twin.count.get()) else { continue };
-            let entries = sheet.entries.iter().take(sheet.count.get().into());
+        for copies in journal_pages.chunk_by(|a, b| a.number == b.number) {
+            // Every field that differs between two copies has only grown.
+            for copy in copies {
+                found.truncation = found.truncation.max(copy.truncation());
+                found.latest_sequence = found.latest_sequence.max(copy.latest_sequence.get());
+            }
+            let Some(stored) = copies.iter().max_by_key(|copy| copy.count.get()) else { continue };
+            let entries = stored.entries.iter().take(stored.count.get().into());
             found.entries.extend(entries.map(JournalEntry::from));
-            found.retired_through =
-                found.retired_through.max(JournalSequence(sheet.retired_through.get()));
-            found.latest_purge_sequence =
-                found.latest_purge_sequence.max(sheet.latest_purge_sequence.get());
-            state.was_appended_to |= sheet.appended == 1;
-            has_ended = usize::from(sheet.count.get()) < SHEET_ENTRIES;
+
+            state.was_appended_to |= stored.appended == 1;
+            has_ended = usize::from(stored.count.get()) < PAGE_ENTRIES;
             present += 1;
-            expected = expected.max(sheet.rewritten.get()).max(sheet.number.get() + 1);
+            expected = expected.max(stored.rewritten.get()).max(stored.number.get() + 1);
         }
     }
-    Half { is_whole: present == expected, ..state }
+    JournalHalf { is_complete: present == expected, ..state }
 }
 
 /// The writing end of one device's journal.
@@ -200,17 +213,17 @@ pub struct DeviceJournal {
     half: usize,
     generation: u64,
     rewritten: usize,
-    /// The number of the last sheet, and its entries.
-    sheet: usize,
+    /// The number of the last page, and its entries.
+    page_number: usize,
     tail: Vec<JournalEntry>,
-    /// The twin of the last sheet that may not have been synced, and so is the one to overwrite.
-    spare_twin: u64,
+    /// The copy of the last page that may not have been synced, and so is the one to overwrite.
+    spare_copy: usize,
 }
 
 impl DeviceJournal {
     /// The entries that a half holds.
     pub fn capacity(layout: DeviceLayout) -> usize {
-        sheets_in_half(layout) * SHEET_ENTRIES
+        pages_in_half(layout) * PAGE_ENTRIES
     }
 
     /// A generation above all that the devices have seen. It follows the clock where it can, so that
@@ -219,7 +232,8 @@ impl DeviceJournal {
         seen.saturating_add(1).max(unix_microseconds())
     }
 
-    /// Starts a run's journal, in the half that `recovered` does not depend on.
+    /// Starts a run's journal, or resumes it after a failure, in the half that `recovered` does not
+    /// depend on.
     pub fn begin(
         medium: &(dyn Medium + 'static),
         superblock: &Superblock,
@@ -230,15 +244,22 @@ impl DeviceJournal {
             layout: superblock.layout,
             seed: superblock.seed(),
             half: 1 - recovered.half,
-            generation: superblock.journal_generation,
+            generation: match superblock.journal_generation {
+                first if first > recovered.generation => first,
+                _ => Self::generation_after(recovered.generation),
+            },
             rewritten: 0,
-            sheet: 0,
+            page_number: 0,
             tail: Vec::new(),
-            spare_twin: 0,
+            spare_copy: 0,
         };
         // The half that is kept may be a killed process's last rewrite, which nobody synced.
         medium.sync()?;
         log.fill_half(medium, batch).map(|()| log)
+    }
+
+    pub fn has_room_for(&self, entries: usize) -> bool {
+        self.page_number * PAGE_ENTRIES + self.tail.len() + entries <= Self::capacity(self.layout)
     }
 
     /// Replaces the journal with `batch`, in the other half.
@@ -257,24 +278,29 @@ impl DeviceJournal {
         medium: &(dyn Medium + 'static),
         batch: &JournalBatch,
     ) -> io::Result<()> {
-        let mut sheets: Vec<_> = batch.entries.chunks(SHEET_ENTRIES).collect();
-        sheets.resize(sheets.len().max(1), &[]);
-        self.rewritten = sheets.len();
-        for (stripe, sheets) in sheets.chunks(STRIPE_SHEETS).enumerate() {
-            let first = stripe * STRIPE_SHEETS;
-            let mut pages = Buffer::zeroed(2 * sheets.len());
+        if batch.entries.len() > Self::capacity(self.layout) {
+            return Err(io::Error::other(
+                "its purge journal is too small until the sweeper has caught up",
+            ));
+        }
+        let mut journal_pages: Vec<_> = batch.entries.chunks(PAGE_ENTRIES).collect();
+        journal_pages.resize(journal_pages.len().max(1), &[]);
+        self.rewritten = journal_pages.len();
+        for (stripe, journal_pages) in journal_pages.chunks(PAGES_IN_STRIPE).enumerate() {
+            let first = stripe * PAGES_IN_STRIPE;
+            let mut pages = Buffer::zeroed(2 * journal_pages.len());
             for (position, page) in pages.chunks_mut(PAGE_SIZE).enumerate() {
-                self.sheet = first + position / 2;
-                self.tail = sheets[position / 2].to_vec();
-                self.print(page, batch, false);
+                self.page_number = first + position / 2;
+                self.tail = journal_pages[position / 2].to_vec();
+                self.encode_page(page, batch, false);
             }
-            medium.write_all(&pages, sheet_page(self.layout, self.half, first))?;
+            medium.write_all(&pages, first_copy(self.layout, self.half, first))?;
         }
         medium.sync()
     }
 
-    /// Adds `batch`, for which the half has room. Each sheet is synced before the next is begun, so
-    /// a missing sheet before a present one is always damage, never a crash.
+    /// Adds `batch`, for which the half has room. Each page is synced before the next is begun, so
+    /// a missing page before a present one is always damage, never a crash.
     pub fn append(
         &mut self,
         medium: &(dyn Medium + 'static),
@@ -282,40 +308,42 @@ impl DeviceJournal {
     ) -> io::Result<()> {
         let mut page = Buffer::zeroed(1);
         let mut rest = &batch.entries[..];
-        while !rest.is_empty() {
-            if self.tail.len() == SHEET_ENTRIES {
-                self.sheet += 1;
+        loop {
+            if self.tail.len() == PAGE_ENTRIES && !rest.is_empty() {
+                self.page_number += 1;
                 self.tail.clear();
             }
-            let (now, later) = rest.split_at(rest.len().min(SHEET_ENTRIES - self.tail.len()));
+            let (now, later) = rest.split_at(rest.len().min(PAGE_ENTRIES - self.tail.len()));
             self.tail.extend(now);
             rest = later;
-            self.print(&mut page, batch, true);
-            let twins = sheet_page(self.layout, self.half, self.sheet);
-            medium.write_all(&page, twins.plus(self.spare_twin))?;
-            medium.sync()?;
-            self.spare_twin = 1 - self.spare_twin;
-            medium.write_all(&page, twins.plus(self.spare_twin))?;
+            self.encode_page(&mut page, batch, true);
+            let copies = first_copy(self.layout, self.half, self.page_number);
+            self.spare_copy = 1 - self.spare_copy;
+            medium.write_copies(&page, copies, self.spare_copy)?;
+            if rest.is_empty() {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
-    /// Makes `page` the last sheet.
-    fn print(&self, page: &mut [u8], batch: &JournalBatch, appended: bool) {
-        let mut sheet = JournalPage {
+    /// Encodes the last journal page.
+    fn encode_page(&self, page: &mut [u8], batch: &JournalBatch, appended: bool) {
+        let mut stored = JournalPage {
             checksum: U32::ZERO,
             magic: MAGIC,
             generation: self.generation.into(),
-            retired_through: batch.retired_through.0.into(),
-            latest_purge_sequence: batch.latest_purge_sequence.into(),
-            number: (self.sheet as u32).into(),
+            truncated_through: batch.truncation.position.0.into(),
+            swept_hard: batch.truncation.swept.hard.into(),
+            swept_soft: batch.truncation.swept.soft.into(),
+            latest_sequence: batch.latest_sequence.into(),
+            number: (self.page_number as u32).into(),
             rewritten: (self.rewritten as u32).into(),
             count: (self.tail.len() as u16).into(),
             appended: appended.into(),
             ..JournalPage::new_zeroed()
         };
-        sheet.entries.iter_mut().zip(&self.tail).for_each(|(slot, entry)| *slot = entry.into());
-        page.copy_from_slice(sheet.as_bytes());
+        stored.entries.iter_mut().zip(&self.tail).for_each(|(slot, entry)| *slot = entry.into());
+        page.copy_from_slice(stored.as_bytes());
         self.seed.sign(page);
     }
 }

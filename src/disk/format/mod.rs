@@ -1,5 +1,6 @@
 //! The structures on a device, and how they are read and written. `docs/format.md` has the bytes.
 
+mod checkpoint;
 mod checksum;
 mod journal;
 mod layout;
@@ -9,9 +10,10 @@ mod superblock;
 #[cfg(test)]
 mod tests;
 
+pub use self::checkpoint::{Checkpoint, LOG_ITEM_BYTES};
 pub use self::checksum::ChecksumSeed;
 pub use self::journal::{DeviceJournal, JournalContents};
-pub use self::layout::{CHUNK_PAGES, DeviceLayout};
+pub use self::layout::{CHECKPOINT_HEADER_PAGES, CHUNK_ITEM_BYTES, CHUNK_PAGES, DeviceLayout};
 pub use self::purge::*;
-pub use self::record::{Record, RecordKey};
+pub use self::record::{BodyPart, Record, RecordHead, RecordKey};
 pub use self::superblock::{CacheIdentity, DeviceContent, FORMAT_VERSION, Superblock};

@@ -1,23 +1,36 @@
 //! A record: one aligned buffer that is the same in RAM and on the disk.
 //!
 //! ```text
-//! | header, 64 bytes | body, up to 256 KiB | head, up to 128 KiB | zeros to the end of the page |
+//! version 2  | header 64 | checksums of the body's parts 64 | head, padded to 64 | body | zeros |
+//! version 1  | header 64 | body | head | zeros |
 //! ```
 //!
-//! The body comes first so that it starts on a cache line whatever the head's length.
+//! In version 2 the header's checksum ends with the head, and each 16 KiB of the body has its own.
+//! So the head, or a part of the body, can be read and verified without the rest. A version 1
+//! record has one checksum, and is always read whole.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use zerocopy::little_endian::{U32, U64, U128};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::checksum::ChecksumSeed;
 use crate::buffer::{Buffer, PAGE_SIZE};
 
-const MAGIC: [u8; 4] = *b"tnrR";
+const MAGIC: [u8; 4] = *b"tnrS";
+const VERSION_1_MAGIC: [u8; 4] = *b"tnrR";
 const HEADER_SIZE: usize = size_of::<RecordHeader>();
+const VERSION_1_HEADER_SIZE: usize = 64;
+
+/// The bytes of body under one checksum. Smaller parts would save little on a read that costs two
+/// operations anyway, and make whole reads dearer.
+const PART_SIZE: usize = 16 << 10;
+
+/// The body starts on a cache line, whatever the head's length.
+const BODY_ALIGNMENT: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RecordKey {
@@ -25,6 +38,14 @@ pub struct RecordKey {
     pub object: u128,
     pub block: u32,
     pub version: u64,
+}
+
+impl RecordKey {
+    /// The key in the record's header. Block 0 is stored without a version, and may be indexed
+    /// under one later without being rewritten.
+    pub fn as_stored(self) -> Self {
+        if self.block == 0 { Self { version: 0, ..self } } else { self }
+    }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -38,16 +59,139 @@ struct RecordHeader {
     body_length: U32,
     head_length: U32,
     reserved: [u8; 20],
+    /// From version 2 on.
+    parts: [U32; Record::MAX_BODY / PART_SIZE],
+}
+
+impl RecordHeader {
+    /// The header that `bytes` start with, if its magic and lengths are possible.
+    fn of(bytes: &[u8]) -> Option<&Self> {
+        let (header, _) = Self::ref_from_prefix(bytes).ok()?;
+        let is_possible = [MAGIC, VERSION_1_MAGIC].contains(&header.magic)
+            && header.body_length.get() as usize <= Record::MAX_BODY
+            && header.head_length.get() as usize <= Record::MAX_HEAD;
+        is_possible.then_some(header)
+    }
+
+    fn key(&self) -> RecordKey {
+        RecordKey {
+            object: self.object.get(),
+            block: self.block.get(),
+            version: self.version.get(),
+        }
+    }
+
+    /// Where the head is. The header's checksum covers everything up to its end.
+    fn head(&self) -> Range<usize> {
+        let start = if self.magic == MAGIC { HEADER_SIZE } else { self.body().end };
+        start..start + self.head_length.get() as usize
+    }
+
+    fn body(&self) -> Range<usize> {
+        let start = match self.magic {
+            MAGIC => self.head().end.next_multiple_of(BODY_ALIGNMENT),
+            _ => VERSION_1_HEADER_SIZE,
+        };
+        start..start + self.body_length.get() as usize
+    }
+
+    fn pages(&self) -> usize {
+        self.head().end.max(self.body().end).div_ceil(PAGE_SIZE)
+    }
+
+    /// Whether the header and the head are intact in the record's leading `bytes`.
+    fn verifies(&self, bytes: &[u8], seed: ChecksumSeed) -> bool {
+        bytes.get(..self.head().end).is_some_and(|covered| seed.verifies(covered))
+    }
+
+    /// Whether `body` is intact, given that it starts with part `first`.
+    fn verifies_parts(&self, body: &[u8], first: usize, seed: ChecksumSeed) -> bool {
+        let mut parts = body.chunks(PART_SIZE).zip(self.parts.iter().skip(first));
+        parts.all(|(part, checksum)| seed.checksum(part) == checksum.get())
+    }
+}
+
+/// A record without its body.
+pub struct RecordHead {
+    pub key: RecordKey,
+    pub checksum: u32,
+    pub head: Vec<u8>,
+}
+
+impl RecordHead {
+    /// How many of a record's leading pages [`Self::verify`] needs, going by the first.
+    pub fn pages_needed(first_page: &[u8]) -> Option<usize> {
+        RecordHeader::of(first_page).map(|header| header.head().end.div_ceil(PAGE_SIZE))
+    }
+
+    pub fn verify(leading: &[u8], seed: ChecksumSeed) -> Option<Self> {
+        let header = RecordHeader::of(leading).filter(|header| header.verifies(leading, seed))?;
+        let head = leading[header.head()].to_vec();
+        Some(Self { key: header.key(), checksum: header.checksum.get(), head })
+    }
+}
+
+/// Some of the body of a record that has no head.
+pub struct BodyPart {
+    pub checksum: u32,
+    buffer: Buffer,
+    wanted: Range<usize>,
+}
+
+impl BodyPart {
+    /// The record's pages to read, after its first, for these bytes of its body.
+    pub fn pages_needed(wanted: &Range<usize>) -> Range<usize> {
+        let Range { start, end } = Self::whole_parts(wanted);
+        ((HEADER_SIZE + start) / PAGE_SIZE).max(1)..(HEADER_SIZE + end).div_ceil(PAGE_SIZE)
+    }
+
+    /// Takes the record's first page, followed by [`Self::pages_needed`] as far as it has them.
+    /// `wanted` is cut at the body's end. A version 1 record gives `None`, as damage does.
+    pub fn verify(
+        buffer: Buffer,
+        seed: ChecksumSeed,
+        key: &RecordKey,
+        wanted: &Range<usize>,
+    ) -> Option<Self> {
+        let header = RecordHeader::of(&buffer).filter(|header| {
+            header.magic == MAGIC
+                && header.head().is_empty()
+                && header.key() == *key
+                && header.verifies(&buffer, seed)
+        })?;
+        let skipped = (Self::pages_needed(wanted).start - 1) * PAGE_SIZE;
+        let in_buffer = |bytes: &Range<usize>| {
+            let end = bytes.end.min(header.body().len());
+            (bytes.start < end)
+                .then(|| HEADER_SIZE + bytes.start - skipped..HEADER_SIZE + end - skipped)
+        };
+        let (parts, wanted) = (Self::whole_parts(wanted), in_buffer(wanted)?);
+        let is_intact =
+            header.verifies_parts(buffer.get(in_buffer(&parts)?)?, parts.start / PART_SIZE, seed);
+        let checksum = header.checksum.get();
+        is_intact.then_some(Self { checksum, buffer, wanted })
+    }
+
+    fn whole_parts(bytes: &Range<usize>) -> Range<usize> {
+        let end = bytes.end.min(Record::MAX_BODY).next_multiple_of(PART_SIZE);
+        bytes.start.min(end) / PART_SIZE * PART_SIZE..end
+    }
+}
+
+impl AsRef<[u8]> for BodyPart {
+    fn as_ref(&self) -> &[u8] {
+        &self.buffer[self.wanted.clone()]
+    }
 }
 
 #[derive(Clone)]
-pub struct Record(Arc<RecordParts>);
+pub struct Record(Arc<RecordImage>);
 
-struct RecordParts {
+struct RecordImage {
     buffer: Buffer,
     key: RecordKey,
-    body_end: usize,
-    head_end: usize,
+    head: Range<usize>,
+    body: Range<usize>,
 }
 
 impl Record {
@@ -55,7 +199,7 @@ impl Record {
     pub const MAX_HEAD: usize = 128 << 10;
     pub const MAX_PAGES: usize = Self::pages_for(Self::MAX_BODY + Self::MAX_HEAD);
 
-    /// The pages that a record takes whose body and head have this many bytes together.
+    /// The pages that a record takes whose body and padded head have this many bytes together.
     pub const fn pages_for(bytes: usize) -> usize {
         (HEADER_SIZE + bytes).div_ceil(PAGE_SIZE)
     }
@@ -64,58 +208,50 @@ impl Record {
         buffer_of: impl FnOnce(usize) -> Buffer,
         seed: ChecksumSeed,
         key: RecordKey,
-        body: &[Bytes],
-        head: &[u8],
+        pieces: &[Bytes],
+        head_bytes: &[u8],
     ) -> Self {
-        let body_length: usize = body.iter().map(Bytes::len).sum();
-        let header = RecordHeader {
-            checksum: U32::ZERO,
+        let mut header = RecordHeader {
             magic: MAGIC,
             object: key.object.into(),
             version: key.version.into(),
             block: key.block.into(),
-            body_length: (body_length as u32).into(),
-            head_length: (head.len() as u32).into(),
-            reserved: [0; 20],
+            body_length: (pieces.iter().map(Bytes::len).sum::<usize>() as u32).into(),
+            head_length: (head_bytes.len() as u32).into(),
+            ..RecordHeader::new_zeroed()
         };
-        let mut buffer = buffer_of(Self::pages_for(body_length + head.len()));
-        let mut end = 0;
-        let body = body.iter().map(|piece| &piece[..]);
-        for piece in [header.as_bytes()].into_iter().chain(body).chain([head]) {
+        let (head, body, mut buffer) = (header.head(), header.body(), buffer_of(header.pages()));
+        buffer[head.clone()].copy_from_slice(head_bytes);
+        let mut end = body.start;
+        for piece in pieces {
             buffer[end..end + piece.len()].copy_from_slice(piece);
             end += piece.len();
         }
         // The buffer held another record before.
+        buffer[head.end..body.start].fill(0);
         buffer[end..].fill(0);
-        seed.sign(&mut buffer[..end]);
-        Self(Arc::new(RecordParts {
-            buffer,
-            key,
-            body_end: HEADER_SIZE + body_length,
-            head_end: end,
-        }))
+        for (checksum, part) in header.parts.iter_mut().zip(buffer[body.clone()].chunks(PART_SIZE))
+        {
+            checksum.set(seed.checksum(part));
+        }
+        buffer[..HEADER_SIZE].copy_from_slice(header.as_bytes());
+        seed.sign(&mut buffer[..head.end]);
+        Self(Arc::new(RecordImage { buffer, key, head, body }))
     }
 
-    /// The record that fills `buffer`, if it is whole and has this key.
+    /// The record that fills `buffer`, if it is intact and has this key.
     pub fn verify(buffer: Buffer, seed: ChecksumSeed, key: &RecordKey) -> Option<Self> {
-        let (header, _) = RecordHeader::ref_from_prefix(&buffer).ok()?;
-        let found = RecordKey {
-            object: header.object.get(),
-            block: header.block.get(),
-            version: header.version.get(),
-        };
-        let (body, head) = (header.body_length.get() as usize, header.head_length.get() as usize);
-        let plausible = header.magic == MAGIC
-            && found == *key
-            && body <= Self::MAX_BODY
-            && head <= Self::MAX_HEAD
-            && Self::pages_for(body + head) == buffer.pages();
-        if !plausible {
-            return None;
-        }
-        let (body_end, head_end) = (HEADER_SIZE + body, HEADER_SIZE + body + head);
-        let whole = seed.verifies(&buffer[..head_end]);
-        whole.then(|| Self(Arc::new(RecordParts { buffer, key: found, body_end, head_end })))
+        let header = RecordHeader::of(&buffer)?;
+        let (head, body) = (header.head(), header.body());
+        let is_intact = header.key() == *key
+            && header.pages() == buffer.pages()
+            && header.verifies(&buffer, seed)
+            && (header.magic != MAGIC || header.verifies_parts(&buffer[body.clone()], 0, seed));
+        is_intact.then(|| Self(Arc::new(RecordImage { buffer, key: *key, head, body })))
+    }
+
+    pub fn without_body(&self) -> RecordHead {
+        RecordHead { key: self.key(), checksum: self.checksum(), head: self.head().to_vec() }
     }
 
     pub fn key(&self) -> RecordKey {
@@ -123,11 +259,11 @@ impl Record {
     }
 
     pub fn body(&self) -> &[u8] {
-        &self.0.buffer[HEADER_SIZE..self.0.body_end]
+        &self.0.buffer[self.0.body.clone()]
     }
 
     pub fn head(&self) -> &[u8] {
-        &self.0.buffer[self.0.body_end..self.0.head_end]
+        &self.0.buffer[self.0.head.clone()]
     }
 
     /// The checksum. Any of its bits, kept in the index, tell this record from an earlier one with
@@ -169,54 +305,4 @@ impl fmt::Debug for Record {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::disk::testing::key;
-
-    fn dirty(pages: usize) -> Buffer {
-        let mut buffer = Buffer::zeroed(pages);
-        buffer.fill(0xee);
-        buffer
-    }
-
-    fn sample() -> Record {
-        let body = [Bytes::from("a body "), Bytes::from("in pieces")];
-        Record::build(dirty, ChecksumSeed::new(b"secret"), key(1), &body, b"a head")
-    }
-
-    fn reread(record: &Record, pages: usize, change: impl FnOnce(&mut [u8])) -> Option<Record> {
-        let mut buffer = Buffer::zeroed(pages);
-        buffer[..record.footprint()].copy_from_slice(record.image());
-        change(&mut buffer);
-        Record::verify(buffer, ChecksumSeed::new(b"secret"), &key(1))
-    }
-
-    #[test]
-    fn it_comes_back_as_it_was_built_and_is_padded_with_zeros() {
-        let record = reread(&sample(), 1, |_| {}).unwrap();
-        assert_eq!((record.body(), record.head()), (&b"a body in pieces"[..], &b"a head"[..]));
-        assert_eq!(record.checksum(), sample().checksum());
-        assert!(record.image()[HEADER_SIZE + 22..].iter().all(|&byte| byte == 0));
-    }
-
-    #[test]
-    fn any_flipped_bit_is_noticed() {
-        let record = sample();
-        for bit in 0..(HEADER_SIZE + 22) * 8 {
-            assert!(reread(&record, 1, |bytes| bytes[bit / 8] ^= 1 << (bit % 8)).is_none());
-        }
-    }
-
-    #[test]
-    fn another_key_secret_or_length_is_refused() {
-        let others = [key(2), RecordKey { block: 4, ..key(1) }, RecordKey { version: 8, ..key(1) }];
-        for other in others {
-            let record = Record::build(dirty, ChecksumSeed::new(b"secret"), other, &[], b"");
-            assert!(reread(&record, 1, |_| {}).is_none());
-        }
-        let record = Record::build(dirty, ChecksumSeed::new(b"guess"), key(1), &[], b"");
-        assert!(reread(&record, 1, |_| {}).is_none());
-        assert!(reread(&sample(), 2, |_| {}).is_none());
-        assert!(Record::verify(Buffer::zeroed(0), ChecksumSeed::new(b"secret"), &key(1)).is_none());
-    }
-}
+mod tests;

@@ -11,7 +11,9 @@ use crate::buffer::{Buffer, PAGE_SIZE};
 use crate::disk::address::Page;
 use crate::disk::medium::Medium;
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
+/// Version 1 is version 2 without the additions, so rewriting the superblock is all its migration.
+const READABLE_VERSIONS: std::ops::RangeInclusive<u32> = 1..=FORMAT_VERSION;
 const MAGIC: [u8; 8] = *b"\x89tenure\n";
 
 /// How much of each end of a device must be zeros for it to count as blank: file systems, volume
@@ -56,6 +58,8 @@ struct StoredSuperblock {
     run: U128,
     device_set: U128,
     journal_generation: U64,
+    /// From version 2 on.
+    front_journal: U64,
 }
 
 pub enum DeviceContent {
@@ -90,20 +94,33 @@ impl Superblock {
             run: self.run.into(),
             device_set: self.device_set.into(),
             journal_generation: self.journal_generation.into(),
+            front_journal: self.layout.front_journal().into(),
         };
         let mut page = Buffer::zeroed(1);
         page[..size_of::<StoredSuperblock>()].copy_from_slice(stored.as_bytes());
         ChecksumSeed::new(&MAGIC).sign(&mut page[MAGIC.len()..]);
-        medium.write_all(&page, Page(1 - trusted as u64))?;
-        medium.sync()?;
-        medium.write_all(&page, Page(trusted as u64))
+        medium.write_copies(&page, Page(0), trusted)
+    }
+
+    /// The superblock that is on this device now, and its trusted copy.
+    pub fn reread(&self, medium: &(dyn Medium + 'static)) -> io::Result<(Self, usize)> {
+        match DeviceContent::of(medium)? {
+            DeviceContent::Ours { superblock, copy } if superblock.identity == self.identity => {
+                Ok((superblock, copy))
+            }
+            _ => Err(io::Error::other("its superblock is gone")),
+        }
     }
 
     fn parse(stored: &StoredSuperblock) -> Option<Self> {
+        let layout = DeviceLayout::of(stored.size.get())?;
         Some(Self {
             set: CacheIdentity { identity: stored.set.get(), secret: stored.secret },
             identity: stored.identity.get(),
-            layout: DeviceLayout::of(stored.size.get())?,
+            layout: match stored.version.get() {
+                1 => layout,
+                _ => layout.with_front_journal(stored.front_journal.get())?,
+            },
             starts: stored.starts.get(),
             run: stored.run.get(),
             device_set: stored.device_set.get(),
@@ -125,7 +142,7 @@ impl DeviceContent {
             if !ChecksumSeed::new(&MAGIC).verifies(&page[MAGIC.len()..]) {
                 continue;
             }
-            if version != FORMAT_VERSION {
+            if !READABLE_VERSIONS.contains(&version) {
                 return Ok(Self::OtherVersion(version));
             }
             let newer = |found: &Superblock| newest.is_none_or(|(n, _)| found.starts > n.starts);
@@ -135,7 +152,9 @@ impl DeviceContent {
         }
         Ok(match (newest, versions.first()) {
             (Some((superblock, copy)), _) => Self::Ours { superblock, copy },
-            _ if versions.contains(&FORMAT_VERSION) => Self::Damaged,
+            _ if versions.iter().any(|version| READABLE_VERSIONS.contains(version)) => {
+                Self::Damaged
+            }
             (None, Some(&version)) => Self::OtherVersion(version),
             (None, None) if is_blank(medium)? => Self::Blank,
             (None, None) => Self::Foreign,

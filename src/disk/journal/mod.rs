@@ -1,28 +1,27 @@
 //! The purges that must outlive any crash.
 //!
 //! Every device gets every purge, and a start takes the union of what they hold, so losing a device
-//! loses none. One thread does the writing: purges that arrive during one sync share the next.
+//! loses none. One thread does the writing: purges that arrive during one sync share the next. When
+//! the journal is full they wait, in force but unacknowledged, until older ones have left.
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod ledger;
-
+mod table;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::{self, JoinHandle};
 use std::{io, mem};
 
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
+use self::table::UNJOURNALLED_SEQUENCES;
 use super::device::CacheDevice;
-use super::format::{DeviceJournal, JournalBatch, JournalEntry, JournalSequence, Purge};
-use super::timeout::BlockingCall;
+use super::format::{DeviceJournal, JournalBatch, JournalSequence, Purge, Truncation};
 
-pub(super) use self::ledger::Ledger;
+pub use self::table::{PurgeRows, PurgeTable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NotDurable {
@@ -40,140 +39,199 @@ pub struct Journal {
 }
 
 struct JournalShared {
-    state: Mutex<JournalState>,
+    table: Arc<PurgeTable>,
+    queue: Mutex<JournalQueue>,
     work: Condvar,
-    epoch: AtomicU64,
 }
 
-struct JournalState {
-    ledger: Ledger,
-    waiting: Vec<(JournalEntry, Acknowledgement)>,
-    closed: bool,
+#[derive(Default)]
+struct JournalQueue {
+    /// Without a purge, only the truncation and the latest sequence number are to be written.
+    requests: Vec<(Option<Purge>, Acknowledgement)>,
+    rejoining: Vec<Arc<CacheDevice>>,
+    /// Whether the writer may get further than when it last looked.
+    has_news: bool,
+    /// How many purges it found no room for.
+    waiting: usize,
+    is_closed: bool,
+    /// The truncation's position and the latest sequence number, as the devices have them.
+    durable: (JournalSequence, u64),
 }
 
 impl Journal {
-    /// Each log holds the ledger's snapshot.
+    /// Each device's journal holds the snapshot of `rows`.
     pub(super) fn start(
-        ledger: Ledger,
-        logs: Vec<(Arc<CacheDevice>, DeviceJournal)>,
+        rows: PurgeRows,
+        journals: Vec<(Arc<CacheDevice>, DeviceJournal)>,
     ) -> io::Result<Self> {
-        let written = ledger.len();
-        let state = Mutex::new(JournalState { ledger, waiting: Vec::new(), closed: false });
+        let table = Arc::new(PurgeTable::new(rows));
         let shared =
-            Arc::new(JournalShared { state, work: Condvar::new(), epoch: AtomicU64::new(0) });
-        let writer = JournalWriter { shared: shared.clone(), logs, written };
+            Arc::new(JournalShared { table, queue: Mutex::default(), work: Condvar::new() });
+        let writer = JournalWriter { shared: shared.clone(), journals };
         let thread = thread::Builder::new().name("tenure-journal".into());
         Ok(Self { shared, writer: Mutex::new(Some(thread.spawn(|| writer.run())?)) })
     }
 
-    /// Records a purge at once. The future ends when it is synced on every device that is up.
+    pub fn table(&self) -> &Arc<PurgeTable> {
+        &self.shared.table
+    }
+
+    /// Queues a purge at once. The future ends when it is synced on every device that is up.
     pub fn append(&self, purge: Purge) -> impl Future<Output = Result<(), NotDurable>> + use<> {
-        let (acknowledgement, acknowledged) = oneshot::channel();
-        let mut state = self.shared.state.lock();
-        if !state.closed {
-            let entry = state.ledger.add(purge);
-            state.waiting.push((entry, acknowledgement));
-            self.shared.work.notify_one();
+        self.request(Some(purge))
+    }
+
+    /// Acknowledges an immediate purge that the checkpoints from `position` on reflect already. It
+    /// is enough to void the older ones, which takes one write for each checkpoint at most.
+    pub async fn skip(&self, purge: Purge, position: JournalSequence) -> Result<(), NotDurable> {
+        let (truncated, latest) = self.shared.queue.lock().durable;
+        if position <= truncated && purge.sequence <= latest.saturating_add(UNJOURNALLED_SEQUENCES)
+        {
+            return Ok(());
         }
-        async { acknowledged.await.unwrap_or(Err(NotDurable::Released)) }
-    }
-
-    /// All that still stand.
-    pub fn purges(&self) -> Vec<Purge> {
-        self.shared.state.lock().ledger.purges()
-    }
-
-    /// The highest stamp ever journalled, on a purge since retired or not.
-    pub fn latest_purge_sequence(&self) -> u64 {
-        self.shared.state.lock().ledger.latest_purge_sequence()
-    }
-
-    /// Changes whenever purges were retired or folded.
-    pub fn epoch(&self) -> u64 {
-        self.shared.epoch.load(Ordering::Acquire)
-    }
-
-    /// Whether a checkpoint is due, lest purges that it could retire overflow the journal.
-    pub fn wants_checkpoint(&self) -> bool {
-        self.shared.state.lock().ledger.wants_checkpoint()
-    }
-
-    /// Whether purges should wait for that checkpoint, or they may be folded.
-    pub fn awaits_checkpoint(&self) -> bool {
-        self.shared.state.lock().ledger.awaits_checkpoint()
+        self.table().write().note_sequence(purge.sequence);
+        self.truncate(Truncation { position, ..Truncation::default() });
+        self.request(None).await
     }
 
     /// To be taken before a checkpoint begins to read the index.
-    pub fn mark(&self) -> JournalSequence {
-        self.shared.state.lock().ledger.mark()
+    pub fn next_position(&self) -> JournalSequence {
+        self.table().write().next_position()
     }
 
-    /// Forgets the hard URL purges up to `mark`, once every device that is up has finished a
-    /// checkpoint with it. Older checkpoints, which may hold what they purged, are never read again.
-    pub fn retire(&self, mark: JournalSequence) {
-        if self.shared.state.lock().ledger.retire(mark) {
-            self.shared.epoch.fetch_add(1, Ordering::Release);
+    /// Lets purges leave, once every device that is up has finished a checkpoint that reflects them.
+    pub fn truncate(&self, truncation: Truncation) {
+        let before = self.table().read().truncation();
+        if before.max(truncation) != before {
+            self.table().write().truncate(truncation);
+            self.notify(|_| {});
         }
     }
 
-    /// Writes what waits, and refuses whatever comes after.
+    /// How many purges wait for room.
+    pub fn waiting(&self) -> usize {
+        self.shared.queue.lock().waiting
+    }
+
+    /// Gives a failed device the purges that it has missed, and then puts it back in use.
+    pub(super) fn rejoin(&self, device: Arc<CacheDevice>) {
+        self.notify(|queue| queue.rejoining.push(device));
+    }
+
+    /// Writes what there is room for, and refuses the rest and whatever comes after.
     pub(super) fn close(&self) {
-        self.shared.state.lock().closed = true;
-        self.shared.work.notify_one();
+        self.notify(|queue| queue.is_closed = true);
         if let Some(writer) = self.writer.lock().take() {
             _ = writer.join();
         }
+    }
+
+    fn request(
+        &self,
+        purge: Option<Purge>,
+    ) -> impl Future<Output = Result<(), NotDurable>> + use<> {
+        let (acknowledgement, acknowledged) = oneshot::channel();
+        self.notify(|queue| {
+            queue.requests.extend((!queue.is_closed).then_some((purge, acknowledgement)))
+        });
+        async { acknowledged.await.unwrap_or(Err(NotDurable::Released)) }
+    }
+
+    fn notify(&self, change: impl FnOnce(&mut JournalQueue)) {
+        let mut queue = self.shared.queue.lock();
+        change(&mut queue);
+        queue.has_news = true;
+        self.shared.work.notify_one();
     }
 }
 
 struct JournalWriter {
     shared: Arc<JournalShared>,
-    logs: Vec<(Arc<CacheDevice>, DeviceJournal)>,
-    /// Entries in the current half of each log.
-    written: usize,
+    journals: Vec<(Arc<CacheDevice>, DeviceJournal)>,
 }
 
 impl JournalWriter {
     fn run(mut self) {
+        let mut requests = Vec::new();
         loop {
-            let mut state = self.shared.state.lock();
-            self.shared.work.wait_while(&mut state, |s| s.waiting.is_empty() && !s.closed);
-            let (entries, waiting): (Vec<_>, Vec<_>) =
-                mem::take(&mut state.waiting).into_iter().unzip();
-            if entries.is_empty() {
+            let mut queue = self.shared.queue.lock();
+            queue.waiting = requests.len();
+            self.shared.work.wait_while(&mut queue, |queue| !mem::take(&mut queue.has_news));
+            requests.append(&mut queue.requests);
+            let (rejoining, is_closed) = (mem::take(&mut queue.rejoining), queue.is_closed);
+            drop(queue);
+
+            self.journals.retain(|(device, _)| device.is_up());
+            self.write(&mut requests);
+            if is_closed {
                 return;
             }
-            self.written += entries.len();
-            let rewrites = self.written > state.ledger.capacity();
-            let batch = if rewrites {
-                state.ledger.compact();
-                self.shared.epoch.fetch_add(1, Ordering::Release);
-                self.written = state.ledger.len();
-                state.ledger.snapshot()
-            } else {
-                state.ledger.batch(entries)
-            };
-            drop(state);
-
-            self.write_everywhere(Arc::new(batch), rewrites);
-            let outcome = if self.logs.is_empty() { Err(NotDurable::NoDevice) } else { Ok(()) };
-            waiting.into_iter().for_each(|acknowledgement| _ = acknowledgement.send(outcome));
+            rejoining.into_iter().for_each(|device| self.rejoin(device));
         }
     }
 
-    /// A device that misses a purge is retired, so those that remain have them all.
-    fn write_everywhere(&mut self, batch: Arc<JournalBatch>, rewrites: bool) {
-        let up = self.logs.drain(..).filter(|(device, _)| device.is_up());
-        let start = |(device, mut log): (Arc<CacheDevice>, DeviceJournal)| {
-            let (medium, batch) = (device.medium.clone(), batch.clone());
-            let write = if rewrites { DeviceJournal::rewrite } else { DeviceJournal::append };
-            (device, BlockingCall::start(move || write(&mut log, &*medium, &batch).map(|()| log)))
+    /// Writes and acknowledges the requests that there is room for.
+    fn write(&mut self, requests: &mut Vec<(Option<Purge>, Acknowledgement)>) {
+        let (mut rows, mut entries) = (self.shared.table.write(), Vec::new());
+        let admit = |(purge, _): &mut (Option<Purge>, _)| {
+            let has_room = purge.is_none_or(|purge| rows.has_room_for(&purge));
+            entries.extend(purge.filter(|_| has_room).map(|purge| rows.admit(purge)));
+            has_room
         };
-        for (device, call) in up.map(start).collect::<Vec<_>>() {
+        let admitted: Vec<_> = requests.extract_if(.., admit).collect();
+        let batch = rows.batch(entries);
+        drop(rows);
+        if admitted.is_empty() {
+            return;
+        }
+
+        let durable = (batch.truncation.position, batch.latest_sequence);
+        self.write_everywhere(Arc::new(batch));
+        let outcome = if self.journals.is_empty() { Err(NotDurable::NoDevice) } else { Ok(()) };
+        if outcome.is_ok() {
+            self.shared.queue.lock().durable = durable;
+        }
+        admitted.into_iter().for_each(|(_, acknowledgement)| _ = acknowledgement.send(outcome));
+    }
+
+    /// A device that misses a purge has failed, so those that remain have them all.
+    fn write_everywhere(&mut self, batch: Arc<JournalBatch>) {
+        let (mut snapshot, mut calls) = (None, Vec::new());
+        for (device, mut journal) in self.journals.drain(..) {
+            let has_room = journal.has_room_for(batch.entries.len());
+            let (write, batch): (fn(&mut _, &_, &_) -> _, _) = match has_room {
+                true => (DeviceJournal::append, batch.clone()),
+                false => (
+                    DeviceJournal::rewrite,
+                    snapshot
+                        .get_or_insert_with(|| Arc::new(self.shared.table.read().snapshot()))
+                        .clone(),
+                ),
+            };
+            let call = device
+                .start_call(move |medium| write(&mut journal, medium, &batch).map(|()| journal));
+            calls.push((device, call));
+        }
+        for (device, call) in calls {
             match call.finish(device.timeouts.device).flatten() {
-                Ok(log) => self.logs.push((device, log)),
+                Ok(journal) => self.journals.push((device, journal)),
                 Err(cause) => device.health.fail(&cause),
             }
+        }
+    }
+
+    fn rejoin(&mut self, device: Arc<CacheDevice>) {
+        if device.is_up() {
+            return;
+        }
+        self.journals.retain(|(other, _)| other.number() != device.number());
+        let snapshot = Arc::new(self.shared.table.read().snapshot());
+        match device.join_run(snapshot).finish(device.timeouts.device).flatten() {
+            Ok(journal) => {
+                device.health.recover();
+                self.journals.push((device, journal));
+            }
+            Err(cause) => device.health.fail(&cause),
         }
     }
 }

@@ -33,7 +33,7 @@ impl World {
     }
 
     fn tick(&mut self, cache: &RunningStore) -> u64 {
-        self.clock = self.clock.max(cache.store.latest_purge_sequence()) + 1;
+        self.clock = self.clock.max(cache.latest_sequence()) + 1;
         self.clock
     }
 
@@ -51,9 +51,9 @@ impl World {
         );
         let covers = |purge: &Purge| {
             purge.sequence > fetched
-                && (purge.scope == PurgeKind::All || u128::from(purge.hash) == head(object).object)
+                && (purge.kind == PurgeKind::All || u128::from(purge.hash) == head(object).object)
         };
-        if !cache.store.purges().iter().any(covers) {
+        if !cache.purges().iter().any(covers) {
             assert!(
                 self.purged.get(&object).is_none_or(|&purged| fetched > purged),
                 "a purge came undone"
@@ -85,8 +85,8 @@ impl World {
                         self.purged.insert(object, sequence);
                     }
                 }
-                _ if random.bool() => cache.checkpoint_and_retire(),
-                _ => _ = cache.store.checkpoint(|| false),
+                _ if random.bool() => cache.checkpoint_and_truncate(),
+                _ => cache.checkpoint(),
             }
             if setup.fakes.iter().all(FakeDisk::has_crashed) {
                 return;
@@ -126,7 +126,7 @@ async fn lives(seed: u64) -> u64 {
     let (mut cache, mut survivors) = (setup.open(), 0);
     for _ in 0..LIVES {
         setup.fakes[1].set_faults(faults);
-        setup.fakes.iter().for_each(|disk| disk.crash_after(random.u64(..70)));
+        setup.fakes.iter().for_each(|disk| disk.crash_after(random.u64(..100)));
         world.live(&cache, &setup, &mut random, is_honest).await;
 
         let is_power_cut = random.bool();
@@ -150,7 +150,7 @@ async fn lives(seed: u64) -> u64 {
         setup.config.partitions[0].policy = random.choice(policies).unwrap();
         cache = setup.open();
         if random.bool() {
-            cache.checkpoint_and_retire();
+            cache.checkpoint_and_truncate();
         }
         let before = world.served;
         for object in 0..OBJECTS {
@@ -162,16 +162,20 @@ async fn lives(seed: u64) -> u64 {
     survivors
 }
 
+/// The seeds to run: `quick` of them, unless the environment asks for more.
+pub fn seeds(quick: u64) -> Range<u64> {
+    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse().unwrap());
+    let first = setting("TENURE_CRASH_FIRST", 0);
+    first..first + setting("TENURE_CRASH_SEEDS", quick)
+}
+
 #[test]
 fn no_crash_gives_a_wrong_byte_leaks_a_page_or_undoes_a_purge() {
-    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse().unwrap());
-    let (first, seeds) =
-        (setting("TENURE_CRASH_FIRST", 0), setting("TENURE_CRASH_SEEDS", QUICK_SEEDS));
-    let mut survivors = 0;
-    for seed in first..first + seeds {
+    let (seeds, mut survivors) = (seeds(QUICK_SEEDS), 0);
+    for seed in seeds.clone() {
         let outcome = std::panic::catch_unwind(|| run(lives(seed)));
         survivors += outcome.unwrap_or_else(|_| panic!("seed {seed} failed"));
     }
     // An empty cache would keep every promise too.
-    assert!(survivors > seeds * LIVES as u64 * 3, "{survivors}");
+    assert!(survivors > seeds.count() as u64 * LIVES as u64 * 3, "{survivors}");
 }

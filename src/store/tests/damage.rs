@@ -28,7 +28,7 @@ fn an_older_head_in_the_same_pages_is_not_taken_for_one_whose_write_was_lost() {
         let setup = StoreSetup::on_fakes(&[2], 0);
         let cache = setup.open();
         cache.fill(0..1, 200 * KIB).await;
-        cache.store.checkpointer.stop();
+        cache.stop_maintenance();
         setup.fakes[0].set_faults(crate::disk::fake::Faults { drop: 1.0, ..Default::default() });
         let location = |handle| cache.store.location(handle).unwrap().run();
         let first = location(cache.find(0, &head(0)).unwrap());
@@ -50,7 +50,7 @@ fn a_device_that_hangs_does_not_keep_another_from_storing() {
         setup.config.partitions[0].policy = PolicyKind::Lru;
         let cache = setup.open();
         cache.settle().await;
-        cache.store.checkpointer.stop();
+        cache.stop_maintenance();
         setup.fakes[0].hang(true);
         // More than the other holds, so in the end only the one that hangs has free pages.
         for object in 0..130 {
@@ -59,7 +59,7 @@ fn a_device_that_hangs_does_not_keep_another_from_storing() {
             }
             assert!(cache.put(0, object, 100 * KIB).is_some());
         }
-        assert_eq!(cache.metric("tenure_device_up"), 2.0, "it took a retirement to make room");
+        assert_eq!(cache.metric("tenure_device_up"), 2.0, "it took a failure to make room");
         setup.fakes[0].hang(false);
         cache.audit().await;
         assert_eq!(cache.hits(110..130).await, 20);
@@ -67,7 +67,7 @@ fn a_device_that_hangs_does_not_keep_another_from_storing() {
 }
 
 #[test]
-fn garbage_in_the_index_is_mended() {
+fn garbage_in_the_index_is_repaired() {
     for seed in 0..12 {
         run(async {
             let mut random = fastrand::Rng::with_seed(seed);
@@ -186,7 +186,7 @@ fn any_bytes_can_be_decoded_as_a_checkpoint() {
         // Mostly zeroes, so that some counts are small enough to be believed.
         let byte = |_| if random.u8(..) < 64 { random.u8(..8) } else { 0 };
         let chunk: Vec<_> = (0..200).map(byte).collect();
-        checkpoint::decode(&chunk, crate::disk::DeviceNumber(0), |_, saved| {
+        items::decode(&chunk, 2, crate::disk::DeviceNumber(0), |_, saved| {
             assert!(!saved.locations.is_empty());
             records += 1;
         });

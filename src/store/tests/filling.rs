@@ -55,7 +55,7 @@ fn a_scan_leaves_the_hot_records_and_is_hardly_written() {
 }
 
 #[test]
-fn a_record_that_rests_is_written_by_the_worker_that_tenures_it() {
+fn a_record_that_is_deferred_is_written_by_the_worker_that_tenures_it() {
     run(async {
         let setup = StoreSetup::on_fakes(&[8], 0);
         let cache = setup.open();
@@ -67,7 +67,7 @@ fn a_record_that_rests_is_written_by_the_worker_that_tenures_it() {
         let handle = cache.find(0, &head(999)).unwrap();
         assert!(cache.is_waiting(handle));
 
-        let other = cache.store.worker();
+        let other = StoreWorker::new(cache.store.clone());
         for object in 1000..1400 {
             let record = other.record(head(object), &[body(object, 16 * KIB)], b"head");
             other.insert(0, record, InsertOptions { object_bytes: 16 << 10, ..Default::default() });
@@ -147,7 +147,7 @@ fn blocks_scatter_over_the_holes_that_thumbnails_left_and_survive_a_reboot() {
         assert_eq!(cache.hits(0..1010).await, 180);
         (1000..1010).for_each(|object| cache.remove(0, &head(object)));
         cache.audit().await;
-        assert_eq!(cache.store.space.used_pages(), 170 * 5);
+        assert_eq!(cache.store.space().used_pages(), 170 * 5);
     });
 }
 
@@ -164,7 +164,7 @@ fn a_superseded_block_does_not_live_on_its_successors_hits() {
         cache.fill(1..100, 16 * KIB).await;
         (0..5).for_each(|_| cache.touch(new));
         cache.settle().await;
-        let frequency = |handle| cache.standing(handle) & 0xf;
+        let frequency = |handle| cache.policy_state(handle) & 0xf;
         assert!(frequency(new) >= 5 && frequency(old) <= 1);
     });
 }
@@ -215,6 +215,28 @@ fn the_benchmarks_stock_a_cache_to_the_brim_and_count_their_hits() {
         cache.store.stock(16 << 10);
         assert!(cache.metric("tenure_used_bytes") / cache.metric("tenure_capacity_bytes") > 0.98);
         assert_eq!(cache.store.entries() as f64, cache.metric("tenure_entries"));
+        cache.audit().await;
+    });
+}
+
+#[test]
+fn blocks_among_thumbnails_evict_little_more_than_their_own_size() {
+    run(async {
+        let mut setup = StoreSetup::on_fakes(&[16], 0);
+        setup.config.storage.average_entry_size = 4096;
+        setup.config.partitions[0].policy = PolicyKind::Lru;
+        let cache = setup.open();
+        cache.fill(0..4000, KIB).await;
+        let mut order = Vec::from_iter(0..4000);
+        fastrand::Rng::with_seed(0).shuffle(&mut order);
+        order.into_iter().for_each(|object| cache.touch_all(object..object + 1));
+        let thumbnails =
+            || (0..4000).filter(|&object| cache.find(0, &head(object)).is_some()).count();
+        let before = thumbnails();
+
+        cache.fill(5000..5008, Record::MAX_BODY).await;
+        assert_eq!(cache.hits(5000..5008).await, 8);
+        assert!(before - thumbnails() <= 8 * 65 * 13 / 10, "{} evicted", before - thumbnails());
         cache.audit().await;
     });
 }

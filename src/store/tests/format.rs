@@ -1,4 +1,4 @@
-//! A cache that an earlier build wrote must open warm for as long as its format version is ours.
+//! A cache that an earlier build wrote must open warm in every later release.
 //!
 //! For a new version, keep the old file and run this test once with `TENURE_WRITE_SAMPLE=FILE`.
 
@@ -13,8 +13,10 @@ use super::*;
 
 const VERSION_1: &[u8] = include_bytes!("version-1.dat.gz");
 
+const VERSION_2: &[u8] = include_bytes!("version-2.dat.gz");
+
 const BLOCK: RecordKey = RecordKey { object: u128::MAX / 3, block: 7, version: u64::MAX / 5 };
-const TAG: Purge = Purge { scope: PurgeKind::Tag, hash: 42, soft: true, sequence: 1000 };
+const TAG: Purge = Purge { kind: PurgeKind::Tag, hash: 42, soft: true, sequence: 1000 };
 
 /// It compresses well, and no two of its pages are alike.
 fn pattern(length: usize) -> Bytes {
@@ -36,7 +38,7 @@ async fn write_sample() -> Vec<u8> {
     };
     (0..44).for_each(|object| _ = put(0, object));
     (100..108).for_each(|object| _ = put(1, object));
-    cache.store.journal(TAG).await.unwrap();
+    cache.store.journal(TAG, true).await.unwrap();
     cache.close().await;
 
     let cache = setup.open();
@@ -47,9 +49,19 @@ async fn write_sample() -> Vec<u8> {
     fs::read(&setup.config.storage.devices[0].path).unwrap()
 }
 
-async fn check_sample(image: &[u8]) {
+fn unpacked(sample: &[u8]) -> Vec<u8> {
+    let mut image = Vec::new();
+    GzDecoder::new(sample).read_to_end(&mut image).unwrap();
+    image
+}
+
+async fn check_image(image: &[u8]) {
     let setup = setup();
     fs::write(&setup.config.storage.devices[0].path, image).unwrap();
+    check_sample(&setup).await;
+}
+
+async fn check_sample(setup: &StoreSetup) {
     let cache = setup.open();
     for (partition, object) in (3..44).step_by(2).map(|n| (0, n)).chain((100..108).map(|n| (1, n)))
     {
@@ -59,21 +71,45 @@ async fn check_sample(image: &[u8]) {
     assert!(cache.get(0, &BLOCK).await.unwrap().body() == pattern(Record::MAX_BODY));
     assert!(cache.store.location(cache.find(0, &BLOCK).unwrap()).unwrap().is_scattered());
     assert_eq!((cache.find(0, &head(1)), cache.find(0, &head(2))), (None, None));
-    assert_eq!((cache.store.purges()[0], cache.store.latest_purge_sequence()), (TAG, 2000));
+    assert_eq!((cache.purges()[0], cache.latest_sequence()), (TAG, 2000));
     cache.audit().await;
 }
 
 #[test]
-fn a_cache_written_now_and_one_kept_from_format_version_1_open_alike() {
+fn a_cache_written_now_and_those_kept_from_each_format_version_open_alike() {
     run(async {
         let fresh = write_sample().await;
-        check_sample(&fresh).await;
+        check_image(&fresh).await;
         if let Some(path) = std::env::var_os("TENURE_WRITE_SAMPLE") {
             let mut file = GzEncoder::new(File::create(path).unwrap(), Compression::best());
             file.write_all(&fresh).and_then(|()| file.try_finish()).unwrap();
         }
-        let mut kept = Vec::new();
-        GzDecoder::new(VERSION_1).read_to_end(&mut kept).unwrap();
-        check_sample(&kept).await;
+        check_image(&unpacked(VERSION_1)).await;
+        check_image(&unpacked(VERSION_2)).await;
     });
+}
+
+#[test]
+fn a_crash_at_any_step_of_the_migration_loses_nothing() {
+    let image = unpacked(VERSION_1);
+    for seed in super::crashes::seeds(32) {
+        run(async {
+            let (mut setup, mut random) = (setup(), fastrand::Rng::with_seed(seed));
+            (setup.config.storage.io, setup.fakes) = (Io::Threads, vec![FakeDisk::new(seed)]);
+            setup.fakes[0].overwrite(&image, 0);
+            for steps in [seed % 16, random.u64(..16)] {
+                setup.fakes[0].crash_after(steps);
+                drop(setup.open());
+                if random.bool() {
+                    setup.fakes[0].kill();
+                } else {
+                    setup.fakes[0].power_cut();
+                    setup.lose_shared_memory();
+                }
+            }
+            check_sample(&setup).await;
+            setup.lose_shared_memory();
+            check_sample(&setup).await;
+        });
+    }
 }

@@ -1,5 +1,6 @@
 //! A cache in a temporary folder, and the ways to fill it, stop it and look into it.
 
+mod checkpoints;
 mod crashes;
 mod damage;
 mod filling;
@@ -16,14 +17,23 @@ use std::time::Duration;
 use bytes::Bytes;
 use tempfile::TempDir;
 
+pub use self::crashes::seeds;
+
+use super::checkpoint::Occasion;
+use super::handle::HEADS_OF_A_URL;
 use super::*;
+use crate::buffer::PAGE_SIZE;
+use crate::config::Config;
 use crate::config::{self, Io, PolicyKind};
 use crate::disk::fake::FakeDisk;
+use crate::disk::{DiskError, LockedDevices};
+use crate::index::Index;
+use crate::telemetry::Metrics;
 
 const KIB: usize = 1 << 10;
 const MIB: u64 = 1 << 20;
 
-fn run<T>(test: impl Future<Output = T>) -> T {
+pub fn run<T>(test: impl Future<Output = T>) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     tokio::task::LocalSet::new().block_on(&runtime, test)
 }
@@ -44,11 +54,11 @@ fn body(seed: u64, length: usize) -> Bytes {
     NOISE.slice(seed as usize % STARTS..).slice(..length)
 }
 
-struct StoreSetup {
+pub struct StoreSetup {
     folder: TempDir,
-    config: Config,
+    pub config: Config,
     /// None for real files.
-    fakes: Vec<FakeDisk>,
+    pub fakes: Vec<FakeDisk>,
 }
 
 impl StoreSetup {
@@ -65,7 +75,7 @@ impl StoreSetup {
         setup
     }
 
-    fn on_fakes(sizes: &[u64], seed: u64) -> Self {
+    pub fn on_fakes(sizes: &[u64], seed: u64) -> Self {
         let mut setup = Self::new(sizes);
         setup.config.storage.io = Io::Threads;
         setup.fakes =
@@ -89,17 +99,17 @@ impl StoreSetup {
         });
     }
 
-    fn try_open(&self) -> Result<RunningStore, StoreError> {
+    pub fn try_open(&self) -> Result<RunningStore, StoreError> {
         let metrics = Metrics::new();
-        let opening = match &self.fakes[..] {
+        let locked = match &self.fakes[..] {
             [] => LockedDevices::new(&self.config.storage, &metrics),
             fakes => LockedDevices::on_fakes(&self.config.storage, fakes, &metrics),
         };
-        let store = Store::start(opening?, &self.config, &metrics)?;
-        Ok(RunningStore { worker: store.worker(), store, metrics })
+        let store = Store::start(locked?, &self.config, &metrics)?;
+        Ok(RunningStore { worker: StoreWorker::new(store.clone()), store, metrics })
     }
 
-    fn open(&self) -> RunningStore {
+    pub fn open(&self) -> RunningStore {
         self.try_open().unwrap()
     }
 
@@ -107,15 +117,15 @@ impl StoreSetup {
         self.folder.path().join("shm/tenure.index")
     }
 
-    fn lose_shared_memory(&self) {
+    pub fn lose_shared_memory(&self) {
         std::fs::remove_file(self.index()).unwrap();
     }
 }
 
-struct RunningStore {
-    store: Arc<Store>,
+pub struct RunningStore {
+    pub store: Arc<Store>,
     worker: StoreWorker,
-    metrics: Metrics,
+    pub metrics: Metrics,
 }
 
 impl Deref for RunningStore {
@@ -130,7 +140,7 @@ impl Drop for RunningStore {
     /// As a kill does, it leaves everything as it is.
     fn drop(&mut self) {
         self.store.barrier.close(Duration::ZERO);
-        self.store.checkpointer.stop();
+        self.store.maintenance.stop();
         self.store.unlock();
     }
 }
@@ -165,8 +175,8 @@ impl RunningStore {
         self.fill_partition(0, objects, |_| length).await;
     }
 
-    /// Waits for the survey and for every write that is due.
-    async fn settle(&self) {
+    /// Waits for the verification and for every write that is due.
+    pub async fn settle(&self) {
         self.store.verified.wait().await;
         self.drain().await;
         while !self.is_idle() {
@@ -202,21 +212,38 @@ impl RunningStore {
             .for_each(|handle| self.touch(handle));
     }
 
-    fn standing(&self, handle: EntryHandle) -> u16 {
-        let mut shard = self.store.shard(handle).lock(&self.store).unwrap();
+    fn policy_state(&self, handle: EntryHandle) -> u16 {
+        let mut shard = self.store.shard(handle).lock().unwrap();
         shard.state.memory.unbounded_policy().export(handle.insertion.slot)
     }
 
     async fn purge(&self, object: u64, sequence: u64) -> Result<(), NotDurable> {
         let hash = head(object).object as u64;
         self.remove_url(hash);
-        self.store.journal(Purge { scope: PurgeKind::Url, hash, soft: false, sequence }).await
+        self.store.journal(Purge { kind: PurgeKind::Url, hash, soft: false, sequence }, true).await
     }
 
-    fn checkpoint_and_retire(&self) {
+    pub fn purges(&self) -> Vec<Purge> {
+        self.store.space().array.journal().purges()
+    }
+
+    fn latest_sequence(&self) -> u64 {
+        self.store.space().array.journal().latest_sequence()
+    }
+
+    pub fn checkpoint(&self) {
+        self.store.checkpoint(Occasion::Routine);
+    }
+
+    /// Waits for the checkpoint that a start makes, and ends the background work.
+    pub fn stop_maintenance(&self) {
+        self.store.maintenance.stop();
+    }
+
+    pub fn checkpoint_and_truncate(&self) {
         self.store
-            .checkpoint(|| false)
-            .inspect(|&mark| self.store.space.array.journal().retire(mark));
+            .checkpoint(Occasion::Routine)
+            .inspect(|&truncation| self.store.space().array.journal().truncate(truncation));
     }
 
     async fn close(self) {
@@ -225,7 +252,7 @@ impl RunningStore {
     }
 
     /// The sum of the series whose text starts so.
-    fn metric(&self, start: &str) -> f64 {
+    pub fn metric(&self, start: &str) -> f64 {
         let text = self.metrics.render();
         let lines: Vec<_> = text.lines().filter(|line| line.starts_with(start)).collect();
         assert!(!lines.is_empty(), "no {start}");
@@ -233,11 +260,11 @@ impl RunningStore {
     }
 
     /// Checks that every page and every byte of RAM in use belongs to an entry, and the reverse.
-    async fn audit(&self) {
+    pub async fn audit(&self) {
         self.settle().await;
         let (mut on_disk, mut in_ram) = (0, 0);
         for shard in &self.store.shards {
-            let mut locked = shard.lock(&self.store).unwrap();
+            let mut locked = shard.lock().unwrap();
             assert!(
                 locked.slots().writer.is_consistent()
                     && locked.state.memory.unbounded_policy().verify()
@@ -249,7 +276,7 @@ impl RunningStore {
                     entry.location.pages();
             }
         }
-        assert_eq!(self.store.space.used_pages(), on_disk);
+        assert_eq!(self.store.space().used_pages(), on_disk);
         assert_eq!(self.store.held_bytes(), in_ram * PAGE_SIZE as u64);
     }
 }

@@ -3,7 +3,7 @@
 use super::*;
 
 #[test]
-fn a_purge_after_the_checkpoint_holds_even_once_it_is_retired() {
+fn a_purge_after_the_checkpoint_holds_even_once_it_has_left_the_journal() {
     run(async {
         let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
@@ -17,8 +17,8 @@ fn a_purge_after_the_checkpoint_holds_even_once_it_is_retired() {
         setup.lose_shared_memory();
 
         let cache = setup.open();
-        cache.checkpoint_and_retire();
-        assert_eq!((cache.store.purges(), cache.store.latest_purge_sequence()), (vec![], 10));
+        cache.checkpoint_and_truncate();
+        assert_eq!((cache.purges(), cache.latest_sequence()), (vec![], 10));
         assert_eq!((cache.hits(0..3).await, cache.find(0, &variant)), (2, None));
     });
 }
@@ -38,7 +38,7 @@ fn what_was_fetched_again_after_a_purge_survives_a_reboot() {
 
 #[test]
 fn a_device_that_was_away_brings_back_nothing_that_was_purged() {
-    for retires in [false, true] {
+    for truncates in [false, true] {
         run(async {
             let mut setup = StoreSetup::new(&[4, 4]);
             let cache = setup.open();
@@ -52,41 +52,37 @@ fn a_device_that_was_away_brings_back_nothing_that_was_purged() {
             for object in 0..10 {
                 cache.purge(object, 100 + object).await.unwrap();
             }
-            if retires {
-                cache.checkpoint_and_retire();
-                // The retirement reaches the devices with the next purge, or the next start.
+            if truncates {
+                cache.checkpoint_and_truncate();
+                // The truncation reaches the devices with the next purge, or the next start.
                 cache.purge(99, 200).await.unwrap();
             }
             cache.close().await;
 
             setup.config.storage.devices.push(away);
             let cache = setup.open();
-            let kept = if retires { 5 } else { 10 };
+            let kept = if truncates { 5 } else { 10 };
             assert_eq!((cache.hits(0..10).await, cache.hits(10..20).await), (0, kept));
         });
     }
 }
 
 #[test]
-fn a_flood_of_url_purges_is_retired_and_never_folded() {
+fn a_flood_of_url_purges_leaves_the_journal_and_never_widens() {
     run(async {
         let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..1, KIB).await;
         let purge = |sequence| {
-            cache.store.journal(Purge {
-                scope: PurgeKind::Url,
-                hash: sequence << 8,
-                soft: false,
-                sequence,
-            })
+            cache.store.journal(
+                Purge { kind: PurgeKind::Url, hash: sequence << 8, soft: false, sequence },
+                true,
+            )
         };
         let outcomes = futures_util::future::join_all((1..12_000).map(purge)).await;
         assert!(outcomes.iter().all(Result::is_ok));
-        let standing = cache.store.purges();
-        assert!(
-            standing.len() < 6000 && standing.iter().all(|purge| purge.scope == PurgeKind::Url)
-        );
+        let held = cache.purges();
+        assert!(held.len() < 6000 && held.iter().all(|purge| purge.kind == PurgeKind::Url));
         assert_eq!(cache.hits(0..1).await, 1);
     });
 }
@@ -97,7 +93,7 @@ fn a_new_device_with_a_smaller_journal_costs_no_content() {
         let mut setup = StoreSetup::on_fakes(&[256], 0);
         let cache = setup.open();
         cache.fill(0..10, KIB).await;
-        cache.store.checkpoint(|| false);
+        cache.checkpoint();
         let purges = (5..4100).map(|object| cache.purge(object, object));
         assert!(futures_util::future::join_all(purges).await.iter().all(Result::is_ok));
         drop(cache);
@@ -105,7 +101,7 @@ fn a_new_device_with_a_smaller_journal_costs_no_content() {
         setup.add_device(4);
         setup.fakes.push(FakeDisk::new(1));
         let cache = setup.open();
-        assert_eq!(cache.store.purges(), []);
+        assert_eq!(cache.purges(), []);
         assert_eq!((cache.hits(0..5).await, cache.hits(5..10).await), (5, 0));
         drop(cache);
         setup.lose_shared_memory();

@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn records_of_any_size_are_read_from_ram_and_then_from_disk_on_both_engines() {
-    const LENGTHS: [usize; 5] = [0, 1, 4028, 4029, Record::MAX_BODY];
+    const LENGTHS: [usize; 5] = [0, 1, 3904, 3905, Record::MAX_BODY];
     for io in [Io::Auto, Io::Threads] {
         run(async {
             let mut setup = StoreSetup::new(&[4, 8]);
@@ -29,7 +29,7 @@ fn records_of_any_size_are_read_from_ram_and_then_from_disk_on_both_engines() {
 }
 
 #[test]
-fn a_ticket_ends_with_its_insertion_even_if_the_same_bytes_return() {
+fn a_handle_ends_with_its_insertion_even_if_the_same_bytes_return() {
     run(async {
         let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
@@ -53,17 +53,17 @@ fn a_record_removed_while_it_is_being_written_stays_removed() {
         let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.settle().await;
-        cache.store.checkpointer.stop();
+        cache.stop_maintenance();
         setup.fakes[0].hang(true);
         cache.put(0, 1, 9 * KIB);
-        while cache.store.space.used_pages() == 0 {
+        while cache.store.space().used_pages() == 0 {
             tokio::task::yield_now().await;
         }
         cache.remove(0, &head(1));
         setup.fakes[0].hang(false);
 
         cache.audit().await;
-        assert_eq!((cache.find(0, &head(1)), cache.store.space.used_pages()), (None, 0));
+        assert_eq!((cache.find(0, &head(1)), cache.store.space().used_pages()), (None, 0));
     });
 }
 
@@ -91,7 +91,7 @@ fn a_hanging_device_costs_bounded_memory_and_its_excess_is_counted() {
         let setup = StoreSetup::on_fakes(&[64], 0);
         let cache = setup.open();
         cache.settle().await;
-        cache.store.checkpointer.stop();
+        cache.stop_maintenance();
         setup.fakes[0].hang(true);
         let mut shed = 0;
         for object in 0..40 {
@@ -136,14 +136,44 @@ fn hits_reach_the_policy_when_the_worker_goes_idle() {
         let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
         cache.fill(0..100, KIB).await;
-        let standing = || cache.standing(cache.find(0, &head(0)).unwrap());
-        let before = standing();
+        let policy_state = || cache.policy_state(cache.find(0, &head(0)).unwrap());
+        let before = policy_state();
         cache.touch_all(0..1);
-        assert_eq!(standing(), before);
+        assert_eq!(policy_state(), before);
 
         tokio::time::pause();
-        cache.store.checkpointer.stop();
+        cache.stop_maintenance();
         tokio::time::sleep(Duration::from_secs(1)).await;
-        assert!(standing() > before);
+        assert!(policy_state() > before);
+    });
+}
+
+#[test]
+fn a_failed_device_rejoins_with_its_content_but_not_with_what_was_purged_meanwhile() {
+    run(async {
+        let setup = StoreSetup::on_fakes(&[4, 4], 0);
+        let cache = setup.open();
+        for object in 0..20 {
+            cache.fill(object..object + 1, 8 * KIB).await;
+        }
+        let capacity = cache.metric("tenure_capacity_bytes");
+        setup.fakes[0].fail_with(Some(libc::ENODEV));
+        assert_eq!(cache.hits(0..20).await, 10);
+        for object in 0..4 {
+            cache.purge(object, object + 1).await.unwrap();
+        }
+        cache.checkpoint_and_truncate();
+
+        setup.fakes[0].fail_with(None);
+        while cache.metric("tenure_capacity_bytes") < capacity {
+            cache.store.maintenance.wake();
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        assert_eq!((cache.hits(0..4).await, cache.hits(4..20).await), (0, 16));
+        cache.audit().await;
+        cache.checkpoint();
+        drop(cache);
+        setup.lose_shared_memory();
+        assert_eq!(setup.open().hits(0..20).await, 16);
     });
 }

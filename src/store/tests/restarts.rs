@@ -57,7 +57,7 @@ fn a_power_cut_keeps_what_the_last_checkpoint_had() {
         let cache = setup.open();
         cache.fill(0..100, 10 * KIB).await;
         // Whichever is in progress, one that began after the last write ends within two more.
-        let checkpoints = &cache.store.metrics.checkpoints_written;
+        let checkpoints = &cache.store.context.metrics.checkpoints_written;
         let enough = checkpoints.get() + 2;
         while checkpoints.get() < enough {
             cache.fill(100..101, KIB).await;
@@ -70,7 +70,7 @@ fn a_power_cut_keeps_what_the_last_checkpoint_had() {
 }
 
 #[test]
-fn closing_writes_the_records_that_rest() {
+fn closing_writes_the_records_that_are_deferred() {
     run(async {
         let setup = StoreSetup::on_fakes(&[8], 0);
         let cache = setup.open();
@@ -133,7 +133,7 @@ fn a_successor_with_another_device_starts_warm() {
         let mut setup = StoreSetup::new(&[4]);
         let old = setup.open();
         old.settle().await;
-        old.store.checkpointer.stop();
+        old.store.maintenance.stop();
         old.fill(0..50, KIB).await;
         old.store.release();
         setup.add_device(4);
@@ -215,7 +215,7 @@ fn an_index_that_missed_a_run_is_not_believed() {
         let stale = fs::read(setup.index()).unwrap();
         let cache = setup.open();
         cache.purge(7, 1).await.unwrap();
-        cache.checkpoint_and_retire();
+        cache.checkpoint_and_truncate();
         cache.close().await;
         fs::write(setup.index(), stale).unwrap();
         assert_eq!(hits_after_restart(&setup).await, 99);
@@ -244,5 +244,26 @@ fn two_caches_cannot_share_one_index() {
         assert!(
             matches!(second.try_open(), Err(StoreError::IndexInUse(path)) if path == first.index())
         );
+    });
+}
+
+#[test]
+fn a_full_device_grows_without_loss_however_it_was_stopped() {
+    run(async {
+        let mut setup = StoreSetup::on_fakes(&[4], 0);
+        let cache = setup.open();
+        cache.fill(0..400, 10 * KIB).await;
+        cache.close().await;
+        let stored = setup.open().hits(0..400).await;
+        for (size, is_rebooted) in [(4 * MIB + 8192, true), (100 * MIB, false), (1024 * MIB, true)]
+        {
+            setup.config.storage.devices[0].size = size;
+            if is_rebooted {
+                setup.lose_shared_memory();
+            }
+            let cache = setup.open();
+            assert_eq!(cache.hits(0..400).await, stored, "at {size}");
+            cache.audit().await;
+        }
     });
 }

@@ -27,7 +27,7 @@ fn with_denied(call: libc::c_long, scenario: impl FnOnce() + Send) {
     thread::scope(|scope| _ = scope.spawn(denied));
 }
 
-fn assert_works_on_threads(rig: &TestDevices, array: &Arc<DeviceArray>) {
+fn assert_works_on_threads(fixture: &TestDevices, array: &Arc<DeviceArray>) {
     let runs = runs(&array.devices()[0], &[(0, 2)]);
     on_worker(async {
         let engine = array.engine();
@@ -35,33 +35,33 @@ fn assert_works_on_threads(rig: &TestDevices, array: &Arc<DeviceArray>) {
         engine.write(FIRST, &batch).await.unwrap();
         engine.read(FIRST, &runs, &key(1)).await.unwrap();
     });
-    assert_eq!(rig.metric("engine", 0, ",engine=\"threads\""), 1.0);
+    assert_eq!(fixture.metric("engine", 0, ",engine=\"threads\""), 1.0);
 }
 
 #[test]
 fn threads_take_over_whichever_call_is_denied() {
     for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_register, libc::SYS_io_uring_enter] {
         with_denied(call, || {
-            let rig = TestDevices::files(Io::Auto, &[SMALL]);
-            assert_works_on_threads(&rig, &rig.start());
-            assert_eq!(rig.metric("engine", 0, ",engine=\"uring\""), 0.0);
+            let fixture = TestDevices::files(Io::Auto, &[SMALL]);
+            assert_works_on_threads(&fixture, &fixture.start());
+            assert_eq!(fixture.metric("engine", 0, ",engine=\"uring\""), 0.0);
         });
     }
 }
 
 #[test]
 fn a_worker_that_alone_is_denied_its_ring_uses_threads() {
-    let rig = TestDevices::files(Io::Auto, &[SMALL]);
-    let array = rig.start();
-    with_denied(libc::SYS_io_uring_setup, || assert_works_on_threads(&rig, &array));
+    let fixture = TestDevices::files(Io::Auto, &[SMALL]);
+    let array = fixture.start();
+    with_denied(libc::SYS_io_uring_setup, || assert_works_on_threads(&fixture, &array));
 }
 
 #[test]
 fn demanding_a_ring_that_is_denied_is_refused_before_any_file_is_made() {
     with_denied(libc::SYS_io_uring_setup, || {
-        let rig = TestDevices::files(Io::Uring, &[SMALL]);
-        assert!(matches!(rig.try_open(), Err(DiskError::NoRing(_))));
-        assert!(!rig.storage.devices[0].path.exists());
+        let fixture = TestDevices::files(Io::Uring, &[SMALL]);
+        assert!(matches!(fixture.try_open(), Err(DiskError::NoRing(_))));
+        assert!(!fixture.storage.devices[0].path.exists());
     });
 }
 
