@@ -13,7 +13,7 @@ use crate::config::{self, Config, Device, Route};
 use crate::origin::Origins;
 use crate::route::Router;
 use crate::telemetry::Metrics;
-use crate::{proxy, server};
+use crate::{disk, proxy, server};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -41,8 +41,11 @@ pub fn run(CheckArgs { config: file }: CheckArgs) -> CommandResult {
     }
     // These are not errors, since the file may be meant for another machine.
     let warnings = config::warnings(&file).into_iter().map(|warning| warning.to_string());
-    let warnings =
-        warnings.chain(shortfalls(&config.storage.devices)).chain(missing_log_folder(&config));
+    let refusals = disk::check_devices(&config.storage).into_iter();
+    let warnings = warnings
+        .chain(refusals.map(|error| format!("`serve` will refuse to start here: {error}")))
+        .chain(shortfalls(&config.storage.devices))
+        .chain(missing_log_folder(&config));
     warnings.for_each(|warning| output::complain(format_args!("warning: {warning}")));
     Ok(())
 }

@@ -38,6 +38,23 @@ storage:
 }
 
 #[test]
+fn a_device_that_serve_would_refuse_and_an_nginx_habit_get_warnings() {
+    let other = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&other, "someone's data").unwrap();
+    let device = |more| {
+        format!("storage: {{devices: {{path: {}, size: 8MiB{more}}}}}", other.path().display())
+    };
+    let (status, text) =
+        check(&format!("{}{}", ORIGIN.replace("main}]", "main, host: _}]"), device("")));
+    assert_eq!(status, Some(0), "{text}");
+    for part in ["warning: t.yaml: line 2: routes[0].host: ", "will refuse", "not a tenure cache"] {
+        assert!(text.contains(part), "{part} in {text}");
+    }
+    assert!(!check(&format!("{ORIGIN}{}", device(", overwrite: true"))).1.contains("warning"));
+    assert_eq!(fs::read(&other).unwrap(), b"someone's data");
+}
+
+#[test]
 fn a_fault_in_the_file_or_in_what_it_names_gives_status_one() {
     let origin = |more: &str| {
         ORIGIN.replace("'http://127.0.0.1:1'", &format!("'https://127.0.0.1:1', {more}"))
