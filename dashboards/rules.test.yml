@@ -152,7 +152,7 @@ tests:
           - exp_labels: {severity: warning, instance: bad, outcome: refused}
             exp_annotations: {summary: bad refused new settings and keeps the old ones. Its log says why.}
 
-  - name: a device that decays is retired, and one that stalls is not
+  - name: a device that decays and fails, beside one that only stalls
     interval: 1m
     input_series:
       - {series: 'tenure_device_up{instance="bad", device="/d"}', values: 1+0x18 0 0}
@@ -204,3 +204,38 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad}
             exp_annotations: {summary: "On bad, the index is full before the disk. Lower storage.average_entry_size."}
+
+  - name: a sweeper that stays behind, beside one that has just been given work
+    interval: 5m
+    input_series:
+      - {series: 'tenure_journal_fill_ratio{instance="bad"}', values: 1+0x13}
+      - {series: 'tenure_journal_fill_ratio{instance="good"}', values: 0+0x12 1}
+      - {series: 'tenure_journal_waiting_purges{instance="bad"}', values: 9+0x13}
+      - {series: 'tenure_journal_waiting_purges{instance="good"}', values: 0+0x12 9}
+      - {series: 'tenure_sweeper_lag_seconds{instance="bad"}', values: 90000+300x13}
+      - {series: 'tenure_sweeper_lag_seconds{instance="good"}', values: 0+300x13}
+      - {series: 'tenure_dead_bytes{instance="bad"}', values: 40+0x13}
+      - {series: 'tenure_dead_bytes{instance="good"}', values: 0+0x12 90}
+      - {series: 'tenure_capacity_bytes{instance="bad", partition="default"}', values: 100+0x13}
+      - {series: 'tenure_capacity_bytes{instance="good", partition="default"}', values: 100+0x13}
+    alert_rule_test:
+      - alertname: TenureJournalFilling
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "On bad, purges arrive faster than the sweeper applies them."}
+      - alertname: TenurePurgesWaiting
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "On bad, purges wait for room in the journal."}
+      - alertname: TenureSweeperStuck
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "On bad, the sweeper has finished no pass for a day."}
+      - alertname: TenureMuchDeadContent
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "On bad, dead content takes over a quarter of the cache."}

@@ -103,7 +103,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is at limits.connections, or out of file descriptors."
 
-      # The gauge is also 0 during a stall, which passes or retires the device within 15 seconds.
+      # The gauge is also 0 during a short stall.
       - alert: TenureDeviceRetired
         expr: tenure_device_up == 0
         for: 1m
@@ -123,6 +123,33 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot write checkpoints, and would start colder after a reboot."
+
+      - alert: TenureJournalFilling
+        expr: tenure_journal_fill_ratio > 0.8
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "On {{ $labels.instance }}, purges arrive faster than the sweeper applies them."
+
+      - alert: TenurePurgesWaiting
+        expr: tenure_journal_waiting_purges > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "On {{ $labels.instance }}, purges wait for room in the journal."
+
+      - alert: TenureSweeperStuck
+        expr: tenure_sweeper_lag_seconds > 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "On {{ $labels.instance }}, the sweeper has finished no pass for a day."
+
+      - alert: TenureMuchDeadContent
+        expr: tenure_dead_bytes / sum without (partition) (tenure_capacity_bytes) > 0.25
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "On {{ $labels.instance }}, dead content takes over a quarter of the cache."
 
       # Three drive writes a day is the usual rating of a mixed-use SSD.
       - alert: TenureWearingFlash
