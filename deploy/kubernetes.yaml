@@ -65,6 +65,7 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9180"
     spec:
+      terminationGracePeriodSeconds: 120
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:

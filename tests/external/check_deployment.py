@@ -75,7 +75,8 @@ def check_seccomp(binary: Path, folder: Path) -> None:
     profile = json.loads((DEPLOY / "seccomp.json").read_text())
     # A call that the profile lacks must not go unnoticed because tenure can do without it.
     clone3 = {"action": "SCMP_ACT_ERRNO", "errnoRet": errno.ENOSYS, "names": ["clone3"]}
-    strict = {"defaultAction": "SCMP_ACT_KILL_PROCESS", "defaultErrnoRet": 0, "syscalls": [*profile["syscalls"], clone3]}
+    kill = {"defaultAction": "SCMP_ACT_KILL_PROCESS", "defaultErrnoRet": 0}
+    strict = {**kill, "syscalls": [*profile["syscalls"], clone3]}
     # As Podman's default, and as Docker's but for vmsplice.
     risky = ("io_uring", "vmsplice")
     rules = [{**rule, "names": [n for n in rule["names"] if not n.startswith(risky)]} for rule in profile["syscalls"]]

@@ -80,7 +80,7 @@ class Balancer:
             control.connect(str(self.control))
             control.sendall(b"show stat\n")
             rows = list(csv.DictReader(control.makefile()))
-        return sum(row["svname"].startswith("cache-") and row["status"] == "UP" and row["check_status"] == "L7OK" for row in rows)
+        return sum(row["status"] == "UP" and row["check_status"].endswith("L7OK") for row in rows)
 
     def hits(self, body: bytes, family: str, count: int = OBJECTS) -> float:
         """Asks for each object of a family in turn, and returns the share that hit."""
