@@ -45,6 +45,7 @@ pub use body::OriginBody;
 pub use client::Client;
 pub use error::{OriginError, SetupError};
 pub use origins::Origins;
+pub use redirect::ClientCredentials;
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzz {

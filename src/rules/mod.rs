@@ -30,7 +30,7 @@ pub use invalidation::invalidated;
 pub use multipart::Multipart;
 pub use range::{ContentRange, RangeError, RangeSpec, Ranges, content_range, unsatisfied_range};
 pub use request_directives::RequestDirectives;
-pub use storing::{Assessment, Audience, Exchange, Unstorable, assess};
+pub use storing::{Assessment, Audience, Exchange, Unstorable, assess, needs_force};
 pub use validation::{
     add_validators, freshens, has_new_metadata, head_matches, same_validators, same_version,
     strong_validator, update,

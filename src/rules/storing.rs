@@ -57,6 +57,8 @@ pub enum Unstorable {
     NoLifetime,
     #[error("the response is stale on arrival, and has no ETag or Last-Modified to revalidate by")]
     StaleWithoutValidator,
+    #[error("the route has authorize: origin, and the response has no ETag or Last-Modified")]
+    NoValidator,
 }
 
 /// Which of the clients that waited for a response may have it, stored or not.
@@ -85,6 +87,8 @@ pub fn assess(exchange: &Exchange<'_>) -> Assessment {
     let allowed = has_stated_lifetime || exchange.may_be_guessed(&directives);
     let storable = match shareable {
         Err(reason) => Err(reason),
+        // Nothing else could show that another client is meant to get the same body.
+        Ok(()) if exchange.origin_authorizes && !has_validator => Err(Unstorable::NoValidator),
         Ok(()) if allowed && (has_validator || freshness.has_use(exchange.received)) => {
             Ok(freshness)
         }
@@ -94,6 +98,7 @@ pub fn assess(exchange: &Exchange<'_>) -> Assessment {
 
     let audience = match storable {
         Ok(_) if exchange.origin_authorizes => Audience::Everyone,
+        Err(Unstorable::NoValidator) => Audience::Requester,
         // The lifetime may have run out on the way here. Those who waited get it all the same.
         _ if shareable.is_ok() && freshness.has_lifetime() => Audience::Everyone,
         _ if exchange.is_impersonal_error(&directives) => match exchange.status.as_u16() {
@@ -107,6 +112,12 @@ pub fn assess(exchange: &Exchange<'_>) -> Assessment {
         _ => Audience::Requester,
     };
     Assessment { freshness: storable, audience }
+}
+
+/// Whether a stored response is served from the cache only because a route's `ttl.force` said so.
+pub fn needs_force(stored: &HeaderMap) -> bool {
+    let ResponseDirectives { no_store, private, no_cache, .. } = ResponseDirectives::of(stored);
+    no_store || private.max(no_cache) == FieldScope::Everything
 }
 
 impl Exchange<'_> {

@@ -29,7 +29,7 @@ fn each_client_is_judged_and_the_body_is_fetched_once() {
             plain(),
             Object { control: "", ..plain() },
             Object { control: "private, max-age=600", ..plain() },
-            Object { tag: None, ..plain() },
+            Object { tag: None, ..plain() }.with("Last-Modified", "Wed, 01 Jan 2020 00:00:00 GMT"),
             Object { ignores_validators: true, ..plain() },
         ] {
             let (proxy, object) = guarded(object);
@@ -114,4 +114,15 @@ fn a_login_page_is_not_taken_for_consent() {
     proxy.get("/o").send().assert_whole(b"log in");
     let again = as_user(&proxy, "good").send().assert_whole(b"secret");
     assert_eq!(again.cache_status(), "tenure; fwd=request; detail=authorized");
+}
+
+#[test]
+fn a_body_without_a_validator_is_not_shared() {
+    let (proxy, object) = guarded(Object { tag: None, ..Object::of("") });
+    object.script(|request, answer| {
+        answer.body = request.header("authorization").unwrap().to_owned().into()
+    });
+    for token in ["alice", "carol"] {
+        as_user(&proxy, token).send().assert_whole(token.as_bytes());
+    }
 }

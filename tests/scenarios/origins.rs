@@ -94,8 +94,12 @@ fn ranges_missing_blocks_and_revalidation_work_behind_a_redirect() {
 
 #[test]
 fn a_public_target_does_not_share_what_the_origin_gave_to_one_client() {
-    for (control, header) in [("private", "X-Key"), ("max-age=60", "Authorization"), ("", "Cookie")]
-    {
+    for (control, header) in [
+        ("private", "X-Key"),
+        ("max-age=60", "Authorization"),
+        ("", "Cookie"),
+        ("", "Private-Token"),
+    ] {
         let target = Object { control: "public, s-maxage=3600", ..Object::of("x") };
         let (proxy, blob, _store) = behind_a_redirect(target, control);
         proxy.get("/o").header(header, "secret").send().assert_whole(b"x");

@@ -151,7 +151,7 @@ impl RedirectFollower {
             }
         }
         if !redirects.is_empty() {
-            merge(&request.headers, redirects, &mut response, !has_left);
+            merge(request, redirects, &mut response, !has_left);
         }
         let is_refused = has_left && matches!(response.status().as_u16(), 400 | 401 | 403 | 410);
         if is_refused {

@@ -5,8 +5,8 @@
 
 use std::time::SystemTime;
 
-use http::header::{self, AGE, AUTHORIZATION, CACHE_CONTROL, COOKIE, DATE, EXPIRES};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, response};
+use http::header::{self, AGE, AUTHORIZATION, CACHE_CONTROL, DATE, EXPIRES};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, request, response};
 
 use crate::rules::{self, FieldScope, ResponseDirectives, Timestamp, date_in};
 
@@ -17,6 +17,10 @@ const TEMPORARY_LIFETIME: u64 = 3600;
 /// The merged Cache-Control takes the place of all of these.
 static LIFETIME_HEADERS: [HeaderName; 5] =
     [AGE, CACHE_CONTROL, DATE, EXPIRES, HeaderName::from_static("cdn-cache-control")];
+
+/// Marks a request whose credentials are its client's. Those that a route sets are everyone's.
+#[derive(Clone, Copy)]
+pub struct ClientCredentials;
 
 pub struct FollowedRedirect {
     pub head: response::Parts,
@@ -44,15 +48,15 @@ struct ChainPolicy {
     /// False for an error that states none, which must not inherit one meant for the object.
     has_lifetime: bool,
     max_lifetime: u64,
-    /// Whether a redirect that no cache would have stored may have been chosen by a cookie. Its
-    /// origin had no need to mark it private.
-    depends_on_cookie: bool,
+    /// Whether a redirect that no cache would have stored may have been chosen by a cookie or a
+    /// token. Its origin had no need to mark it private.
+    depends_on_token: bool,
     has_authorization: bool,
 }
 
 /// Rewrites the headers of `target` so that it can stand for the whole chain.
 pub fn merge<B>(
-    request: &HeaderMap,
+    request: &request::Parts,
     redirects: Vec<FollowedRedirect>,
     target: &mut Response<B>,
     target_saw_credentials: bool,
@@ -90,24 +94,27 @@ fn carry_over(redirect: &HeaderMap, target: &mut HeaderMap) {
 
 impl ChainPolicy {
     fn new(
-        request: &HeaderMap,
+        request: &request::Parts,
         redirects: &[FollowedRedirect],
         target: StepPolicy,
         status: StatusCode,
     ) -> Self {
         let is_object = status.is_success() || status == StatusCode::NOT_MODIFIED;
+        let has_token = request.extensions.get::<ClientCredentials>().is_some()
+            && (request.headers.keys())
+                .any(|name| name != AUTHORIZATION && rules::carries_credentials(name.as_str()));
         let mut chain = Self {
             has_lifetime: is_object || target.lifetime.is_some(),
             steps: vec![target],
             max_lifetime: u64::MAX,
-            depends_on_cookie: false,
-            has_authorization: request.contains_key(AUTHORIZATION),
+            depends_on_token: false,
+            has_authorization: request.headers.contains_key(AUTHORIZATION),
         };
         for FollowedRedirect { head, saw_credentials } in redirects {
             let step = StepPolicy::of(&head.headers, *saw_credentials);
             if step.lifetime.is_none() && !matches!(head.status.as_u16(), 301 | 308) {
                 chain.max_lifetime = TEMPORARY_LIFETIME;
-                chain.depends_on_cookie |= *saw_credentials && request.contains_key(COOKIE);
+                chain.depends_on_token |= *saw_credentials && has_token;
             }
             chain.steps.push(step);
         }
@@ -117,7 +124,9 @@ impl ChainPolicy {
     fn cache_control(&self) -> String {
         let mut control: Vec<_> = self.flags().map(str::to_owned).collect();
         control.extend(self.widest("private", |says| says.private));
-        control.extend(self.widest("no-cache", |says| says.no_cache));
+        // Unlike a lifetime of zero, this holds against a route's `ttl.override`.
+        let always = self.depends_on_token.then(|| "no-cache".to_owned());
+        control.extend(always.or_else(|| self.widest("no-cache", |says| says.no_cache)));
         if let Some(RemainingLifetime { shared, browser }) = self.shortest_lifetime() {
             let needs_both = shared != browser || self.any(|says| says.s_maxage.is_some());
             control.push(if needs_both && self.may_share() {
@@ -134,9 +143,8 @@ impl ChainPolicy {
     fn flags(&self) -> impl Iterator<Item = &'static str> {
         // These two also permit sharing. Where that is not allowed, only their other meaning stays.
         let implies_revalidation = self.any(|says| says.must_revalidate || says.s_maxage.is_some());
-        let proxy_revalidate = self.any(|says| says.proxy_revalidate)
-            || self.depends_on_cookie
-            || implies_revalidation && !self.may_share();
+        let proxy_revalidate =
+            self.any(|says| says.proxy_revalidate) || implies_revalidation && !self.may_share();
         let flags = [
             ("no-store", self.any(|says| says.no_store)),
             ("public", self.has_lifetime && self.origin_says(|says| says.public)),
@@ -183,8 +191,7 @@ impl ChainPolicy {
 
     fn shortest_lifetime(&self) -> Option<RemainingLifetime> {
         let stated = self.steps.iter().filter_map(|step| step.lifetime);
-        let none = self.depends_on_cookie.then_some(RemainingLifetime { shared: 0, browser: 0 });
-        let all = stated.chain(none).filter(|_| self.has_lifetime);
+        let all = stated.filter(|_| self.has_lifetime);
         Some(RemainingLifetime {
             shared: all.clone().map(|left| left.shared).min()?.min(self.max_lifetime),
             browser: all.map(|left| left.browser).min()?.min(self.max_lifetime),

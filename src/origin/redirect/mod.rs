@@ -7,3 +7,4 @@ mod merge;
 pub use follow::{RedirectFollower, RedirectPolicy};
 #[cfg(any(test, fuzzing))]
 pub use location::fuzz::locations;
+pub use merge::ClientCredentials;

@@ -61,5 +61,6 @@ fn is_same_success(stored: &Head, response: &Response<OriginBody>) -> bool {
     let lengths = stored.length.zip(BodyExtent::of(response).and_then(|extent| extent.length));
     stored.status.is_success()
         && rules::same_validators(&stored.headers, response.headers())
-        && lengths.map_or(has_validator, |(ours, theirs)| ours == theirs)
+        && has_validator
+        && lengths.is_none_or(|(ours, theirs)| ours == theirs)
 }

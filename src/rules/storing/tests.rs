@@ -289,7 +289,8 @@ fn those_who_waited_share_what_is_not_personal() {
 fn where_the_origin_judges_each_request_only_successes_are_stored() {
     let case = Case { request: "Authorization: x", origin_authorizes: true, ..PLAIN };
     let private = "Cache-Control: private, max-age=60";
-    assert_eq!(case.fresh_for("Cache-Control: max-age=60"), Ok(60));
+    assert_eq!(case.fresh_for("Cache-Control: max-age=60\nETag: W/\"a\""), Ok(60));
+    assert_eq!(case.fresh_for("Cache-Control: max-age=60"), Err(Unstorable::NoValidator));
     assert_eq!(case.fresh_for(&format!("{private}\nETag: \"a\"")), Ok(60));
     assert_eq!(case.fresh_for(&format!("{private}\nETag: W/\"a\"")), Err(Unstorable::Private));
     assert_eq!(case.fresh_for("Cache-Control: no-store\nETag: \"a\""), Err(Unstorable::NoStore));

@@ -13,7 +13,10 @@ fn merged(request: &str, redirect: (u16, &str), target: (u16, &str)) -> HeaderMa
         response
     });
     let redirect = FollowedRedirect { head: redirect.into_parts().0, saw_credentials: true };
-    merge(&headers(request), vec![redirect], &mut target, false);
+    let (mut sent, ()) = http::Request::new(()).into_parts();
+    sent.headers = headers(request);
+    sent.extensions.insert(ClientCredentials);
+    merge(&sent, vec![redirect], &mut target, false);
     target.into_parts().0.headers
 }
 
@@ -45,7 +48,8 @@ fn only_the_origin_can_share_an_answer_to_credentials() {
     for (request, redirect, expected) in [
         ("authorization: a", "max-age=9", "proxy-revalidate, max-age=9"),
         ("authorization: a", "public", "public, must-revalidate, max-age=60, s-maxage=60"),
-        ("cookie: a", "", "must-revalidate, proxy-revalidate, max-age=0, s-maxage=0"),
+        ("cookie: a", "", "must-revalidate, no-cache, max-age=60, s-maxage=60"),
+        ("private-token: a", "", "must-revalidate, no-cache, max-age=60, s-maxage=60"),
     ] {
         assert_eq!(merged(request, (307, redirect), target), headers(expected));
     }
