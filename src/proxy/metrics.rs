@@ -1,10 +1,12 @@
 //! The metrics of requests.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::outcome::{RESULTS, STALE_REASONS};
+use super::outcome::{Outcome, RESULTS, STALE_REASONS};
+use crate::cache::Source;
 use crate::telemetry::{Counter, Gauge, Histogram, Metrics};
 
 const SOURCES: [&str; 3] = ["ram", "ssd", "origin"];
@@ -112,6 +114,15 @@ impl ProxyMetrics {
             .entry(name.to_owned())
             .or_insert_with(|| RouteMetrics::new(&self.registry, name))
             .clone()
+    }
+
+    /// All that a request leaves in the metrics when it is answered from RAM in one piece.
+    pub fn record_ram_hit(&self, route: &RouteMetrics, bytes: usize, elapsed: Duration) {
+        let (result, [ram, ..]) = (Outcome::Hit(Source::Ram).result(), &route.bytes);
+        self.first_byte[result].observe(elapsed);
+        self.duration[result].observe(elapsed);
+        route.requests[result].inc();
+        ram.add(bytes as u64);
     }
 
     /// Moves the ratios' window on by a second.

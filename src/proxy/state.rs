@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::fill::{FillContext, FillTable};
 use super::metrics::ProxyMetrics;
+use super::plain_hits::PlainHits;
 use super::purge_request::PurgeRequest;
 use super::settings::Settings;
 use crate::cache::{Cache, CacheWorker};
@@ -41,6 +42,8 @@ pub struct WorkerState {
     pub cache: Rc<CacheWorker>,
     /// How many more blocks its clients may read ahead.
     pub read_ahead: Cell<usize>,
+    /// Under the current settings.
+    pub plain_hits: PlainHits,
     current: RefCell<Rc<FillContext>>,
 }
 
@@ -48,13 +51,20 @@ impl WorkerState {
     pub fn new(shared: Arc<ProxyState>) -> Self {
         let cache = Rc::new(CacheWorker::new(shared.cache.clone()));
         let current = RefCell::new(latest(&shared, &cache));
-        Self { shared, cache, read_ahead: Cell::new(READ_AHEAD_BLOCKS), current }
+        Self {
+            shared,
+            cache,
+            read_ahead: Cell::new(READ_AHEAD_BLOCKS),
+            plain_hits: PlainHits::default(),
+            current,
+        }
     }
 
     /// The latest settings, with this worker's connections to their origins.
     pub fn current(&self) -> Rc<FillContext> {
         let mut current = self.current.borrow_mut();
         if current.settings.generation != self.shared.generation.load(Ordering::Acquire) {
+            self.plain_hits.clear();
             *current = latest(&self.shared, &self.cache);
         }
         current.clone()

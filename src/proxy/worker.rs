@@ -17,6 +17,7 @@ use super::driver::read;
 use super::error::RequestError;
 use super::inspect::{Inspection, inspect};
 use super::outcome::{ForwardReason, Outcome};
+use super::plain_hits::{PlainHit, PlainUrl};
 use super::purge::purge;
 use super::purge_request::{PurgeError, PurgeRequest};
 use super::recorder::Recorder;
@@ -38,6 +39,15 @@ impl Worker {
 
     pub fn connection(&self, peer: Peer) -> ConnectionService {
         ConnectionService { worker: self.0.clone(), peer }
+    }
+
+    /// The response to a plain request, if it is a hit that is ready to be sent.
+    pub fn plain_hit(&self, url: &PlainUrl) -> Option<PlainHit> {
+        let (started, context) = (Instant::now(), self.0.current());
+        let (hit, route) = self.0.plain_hits.find(&context.cache, url)?;
+        let (metrics, route) = (&self.0.shared.metrics, &context.settings.metrics[route]);
+        metrics.record_ram_hit(route, hit.body.len(), started.elapsed());
+        Some(hit)
     }
 
     /// Returns once the purge is durable.

@@ -69,6 +69,8 @@ pub struct Activity {
     pub head_is_due: Cell<bool>,
     /// Whether the client has closed its sending side.
     pub half_closed: Cell<bool>,
+    /// Whether the shortcut could have answered the last request.
+    pub had_plain_hit: Cell<bool>,
     /// Whether the last check found it idle since the one before.
     found_idle: Cell<bool>,
     /// Whether the connection has yet to be told of that.
@@ -92,6 +94,7 @@ impl Activity {
             queued: Cell::new(false),
             head_is_due: Cell::new(false),
             half_closed: Cell::new(false),
+            had_plain_hit: Cell::new(false),
             found_idle: Cell::new(false),
             idle_notice: Cell::new(false),
             progressed: Cell::new(false),
@@ -158,6 +161,11 @@ impl Activity {
             && self.found_idle.get()
             && !self.progressed.get()
             && self.close_mode.get().is_none()
+    }
+
+    /// Whether a response has just left that the shortcut could have sent, as it may the next.
+    pub fn take_plain_hit(&self) -> bool {
+        self.is_between_responses() && self.close_mode.get().is_none() && self.had_plain_hit.take()
     }
 
     /// Whether part of an HTTP/1 head has arrived.

@@ -25,7 +25,7 @@ use super::tracked::TrackedService;
 use super::tracked_stream::TrackedStream;
 use super::zero_copy::SocketWriter;
 use crate::config::Limits;
-use crate::proxy::Peer;
+use crate::proxy::{Peer, Worker};
 
 /// hyper takes no smaller buffer.
 const MIN_BUFFER: usize = 8192;
@@ -56,10 +56,16 @@ pub struct Protocols {
     http2: http2::Builder<LocalExecutor>,
     writer: SocketWriter,
     budget: WorkerBudget,
+    shortcut: Option<Worker>,
 }
 
 impl Protocols {
-    pub fn new(limits: &Limits, writer: SocketWriter, budget: WorkerBudget) -> Self {
+    pub fn new(
+        limits: &Limits,
+        writer: SocketWriter,
+        budget: WorkerBudget,
+        shortcut: Option<Worker>,
+    ) -> Self {
         let mut http1 = http1::Builder::new();
         http1
             .header_read_timeout(None)
@@ -75,7 +81,7 @@ impl Protocols {
             .initial_connection_window_size(UPLOAD_WINDOW)
             .initial_stream_window_size(STREAM_UPLOAD_WINDOW)
             .max_send_buf_size(STREAM_BUFFER);
-        Self { http1, http2, writer, budget }
+        Self { http1, http2, writer, budget, shortcut }
     }
 
     pub async fn serve<S: Responder>(
@@ -112,7 +118,16 @@ impl Protocols {
     ) -> SocketClose {
         match unless_closed(activity, stream.starts_with_http2()).await {
             Some(Ok(true)) => Box::pin(self.serve_http2(stream, service, activity)).await,
-            Some(Ok(false)) => serve_http1(&self.http1, stream, socket, service, activity).await,
+            Some(Ok(false)) => {
+                serve_http1(
+                    (&self.http1, self.shortcut.as_ref()),
+                    stream,
+                    socket,
+                    service,
+                    activity,
+                )
+                .await
+            }
             Some(Err(_)) | None => SocketClose::Close,
         }
     }
@@ -131,7 +146,8 @@ impl Protocols {
         if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
             Box::pin(self.serve_http2(stream, service, activity)).await
         } else {
-            serve_http1(&self.http1, stream, socket, service, activity).await
+            serve_http1((&self.http1, self.shortcut.as_ref()), stream, socket, service, activity)
+                .await
         }
     }
 

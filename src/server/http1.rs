@@ -13,15 +13,17 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 
 use super::activity::{Activity, CloseMode};
-use super::close::{SocketClose, run_until_closed, unless_closed};
+use super::close::{SocketClose, run_until_closed};
 use super::reject;
 use super::service::Responder;
+use super::shortcut::{ShortcutEnd, serve_plain_hits};
 use super::socket::ClientSocket;
 use super::tracked::{AmbiguousFraming, TrackedService};
 use super::tracked_stream::TrackedStream;
+use crate::proxy::Worker;
 
 pub async fn serve_http1(
-    builder: &http1::Builder,
+    (builder, shortcut): (&http1::Builder, Option<&Worker>),
     stream: impl AsyncRead + AsyncWrite + Unpin,
     socket: &ClientSocket,
     service: &TrackedService<impl Responder>,
@@ -29,28 +31,37 @@ pub async fn serve_http1(
 ) -> SocketClose {
     let mut stream = TrackedStream::new(stream, activity.clone());
     let outcome = loop {
+        match serve_plain_hits(&mut stream, shortcut, activity).await {
+            ShortcutEnd::GaveUp => {}
+            ShortcutEnd::Closed(Some(CloseMode::Reset)) => return SocketClose::Reset,
+            end => {
+                // A TLS client is told that nothing was cut off, if it can be told at once.
+                stream.shutdown().now_or_never();
+                let is_sending = matches!(end, ShortcutEnd::Finished) && socket.has_unread();
+                return if is_sending { SocketClose::Linger } else { SocketClose::Close };
+            }
+        }
         let mut connection = builder.serve_connection(TokioIo::new(&mut stream), service);
         let requests =
             run_until_closed(activity, Pin::new(&mut connection), |http| http.graceful_shutdown());
         // After an upload, hyper may still be reading a body that the response did not need.
-        let long_idle =
-            poll_fn(|_| match activity.take_long_idle() && !service.last.get().has_body {
-                true => Poll::Ready(()),
-                false => Poll::Pending,
-            });
+        let dispensable = poll_fn(|_| {
+            let is_dispensable = activity.take_long_idle() || activity.take_plain_hit();
+            if is_dispensable && !service.last.get().has_body {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        });
         tokio::select! {
             biased;
             outcome = requests => break outcome,
             () = client_gone(socket, activity) => return SocketClose::Close,
-            () = long_idle => {}
+            () = dispensable => {}
         }
         // This frees hyper's buffers, which are most of what an idle connection takes.
-        let unread = connection.into_parts().read_buf.to_vec();
-        if unless_closed(activity, stream.has_more(unread)).await != Some(true) {
-            // A TLS client is told that nothing was cut off, if it can be told at once.
-            stream.shutdown().now_or_never();
-            return SocketClose::Close;
-        }
+        let unread = connection.into_parts().read_buf;
+        stream.put_back(&unread);
     };
     let last = service.last.get();
     let (status, reason) = match outcome {

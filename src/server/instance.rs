@@ -46,6 +46,10 @@ impl Application for Worker {
         Worker::connection(self, peer)
     }
 
+    fn shortcut(&self) -> Option<Worker> {
+        Some(self.clone())
+    }
+
     async fn finish(&self) {
         self.drain().await;
     }

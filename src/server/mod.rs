@@ -22,6 +22,7 @@ mod proxy_protocol;
 mod reject;
 mod reload;
 mod service;
+mod shortcut;
 mod signals;
 mod socket;
 mod sockets;

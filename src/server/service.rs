@@ -10,11 +10,16 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 
 pub use crate::proxy::Reread;
-use crate::proxy::{Peer, ProxyBody};
+use crate::proxy::{Peer, ProxyBody, Worker};
 
 /// What a thread serves. It is made on that thread and never leaves it.
 pub trait Application: 'static {
     fn connection(&self, peer: Peer) -> impl Responder + use<Self>;
+
+    /// What answers plain hits without hyper, if anything does.
+    fn shortcut(&self) -> Option<Worker> {
+        None
+    }
 
     /// Finishes background work, after the last connection has ended.
     fn finish(&self) -> impl Future<Output = ()>;
@@ -50,6 +55,11 @@ pub trait ResponseBody:
     fn reread(&self) -> Option<Reread> {
         None
     }
+
+    /// Whether the shortcut could answer the same request.
+    fn is_plain_hit(&self) -> bool {
+        false
+    }
 }
 
 impl ResponseBody for Full<Bytes> {}
@@ -57,5 +67,9 @@ impl ResponseBody for Full<Bytes> {}
 impl ResponseBody for ProxyBody {
     fn reread(&self) -> Option<Reread> {
         ProxyBody::reread(self)
+    }
+
+    fn is_plain_hit(&self) -> bool {
+        self.is_plain_hit
     }
 }

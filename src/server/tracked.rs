@@ -46,6 +46,7 @@ impl<S, B> hyper::service::Service<Request<Incoming>> for TrackedService<S>
 where
     S: tower::Service<Request<Incoming>, Response = Response<B>, Error = Infallible> + Clone,
     S::Future: Unpin,
+    B: ResponseBody,
 {
     type Response = Response<TrackedBody<B>>;
     type Error = AmbiguousFraming;
@@ -106,7 +107,9 @@ pin_project! {
     }
 }
 
-impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for ResponseFuture<F> {
+impl<F: Future<Output = Result<Response<B>, Infallible>>, B: ResponseBody> Future
+    for ResponseFuture<F>
+{
     type Output = Result<Response<TrackedBody<B>>, AmbiguousFraming>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
@@ -122,6 +125,7 @@ impl<F: Future<Output = Result<Response<B>, Infallible>>, B> Future for Response
             *this.guard = Some(guard);
             return Poll::Pending;
         };
+        guard.activity.had_plain_hit.set(response.body().is_plain_hit());
         if *this.http1 && guard.activity.is_draining() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }

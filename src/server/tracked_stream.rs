@@ -4,9 +4,7 @@
 //! that has gone. Only a write tells them apart. Every HTTP/1 response begins with the same byte, so
 //! that byte is sent ahead as a probe, to which a closed socket answers with a reset.
 
-use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
@@ -18,21 +16,25 @@ use super::activity::Activity;
 
 const PROBE: &[u8] = b"H";
 
-/// Enough for most heads.
-const IDLE_READ: usize = 2048;
-
 pub struct TrackedStream<T> {
     pub stream: T,
     activity: Rc<Activity>,
     /// Whether the first byte of the next write has been sent already.
     has_probed: bool,
-    /// Read already, and yet to be given to hyper.
+    /// Read already, and put back.
     unread: Bytes,
 }
 
 impl<T> TrackedStream<T> {
     pub fn new(stream: T, activity: Rc<Activity>) -> Self {
         Self { stream, activity, has_probed: false, unread: Bytes::new() }
+    }
+
+    /// Has the next read start with these bytes again.
+    pub fn put_back(&mut self, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            self.unread = [bytes, &self.unread].concat().into();
+        }
     }
 
     fn note_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
@@ -44,25 +46,6 @@ impl<T> TrackedStream<T> {
     }
 }
 
-impl<T: AsyncRead + Unpin> TrackedStream<T> {
-    /// Waits, with no buffer, until there is something to read. `unread` comes first, if it is not
-    /// empty. False at the end of the stream.
-    pub async fn has_more(&mut self, unread: Vec<u8>) -> bool {
-        self.unread = unread.into();
-        poll_fn(|context| {
-            if self.unread.is_empty() {
-                let mut space = [MaybeUninit::uninit(); IDLE_READ];
-                let mut buffer = ReadBuf::uninit(&mut space);
-                if ready!(Pin::new(&mut *self).poll_read(context, &mut buffer)).is_ok() {
-                    self.unread = Bytes::copy_from_slice(buffer.filled());
-                }
-            }
-            Poll::Ready(!self.unread.is_empty())
-        })
-        .await
-    }
-}
-
 impl<T: AsyncRead + Unpin> AsyncRead for TrackedStream<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -71,7 +54,9 @@ impl<T: AsyncRead + Unpin> AsyncRead for TrackedStream<T> {
     ) -> Poll<io::Result<()>> {
         if !self.unread.is_empty() {
             let length = self.unread.len().min(buffer.remaining());
-            buffer.put_slice(&self.unread.split_to(length));
+            buffer.put_slice(&self.unread[..length]);
+            // An empty slice holds no allocation.
+            self.unread = self.unread.slice(length..);
             return Poll::Ready(Ok(()));
         }
         let before = buffer.filled().len();

@@ -68,8 +68,12 @@ pub struct WorkerLoop<A> {
 impl<A: Application> WorkerLoop<A> {
     pub fn new(number: usize, pool: PoolState, application: A) -> Rc<Self> {
         let writer = SocketWriter::for_worker(pool.counters.zero_copy_bytes.clone());
-        let protocols =
-            Protocols::new(&pool.limits, writer, WorkerBudget::one_of(pool.senders.len()));
+        let protocols = Protocols::new(
+            &pool.limits,
+            writer,
+            WorkerBudget::one_of(pool.senders.len()),
+            application.shortcut(),
+        );
         let (connections, short_connections) =
             (RefCell::default(), ShortConnections::new(Instant::now()));
         Rc::new(Self { number, pool, application, protocols, connections, short_connections })

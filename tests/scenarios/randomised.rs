@@ -49,9 +49,7 @@ struct World {
 
 #[test]
 fn every_completed_response_is_a_slice_of_exactly_one_version() {
-    let seeds = std::env::var("TENURE_SEEDS").unwrap_or("1..3".into());
-    let (first, end) = seeds.split_once("..").expect("TENURE_SEEDS is a range, like 1..200");
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    for seed in seeds("1..3") {
         let world = &World::new(seed);
         let completed: usize = thread::scope(|scope| {
             let spawn = |client| scope.spawn(move || world.run(Rng::with_seed(seed << 8 | client)));

@@ -92,7 +92,9 @@ fn a_forced_lifetime_never_applies_to_a_request_with_credentials() {
     }
     proxy.get("/o").send();
     proxy.get("/o").send().assert_hit();
-    assert_eq!(object.requests().len(), 3);
+    assert!(!proxy.get("/o").header("Authorization", "mine").send().is_hit());
+    proxy.get("/o").send().assert_hit();
+    assert_eq!(object.requests().len(), 4);
 }
 
 #[test]

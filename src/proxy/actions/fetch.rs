@@ -159,7 +159,9 @@ impl Waiter<'_> {
                 Some(Withheld::OtherCredentials)
             }
             Audience::Requester => Some(Withheld::Personal),
-            _ if is_too_old || wants_another_version(request, head) => Some(Withheld::Personal),
+            _ if is_too_old || !request.may_have(head) || wants_another_version(request, head) => {
+                Some(Withheld::Personal)
+            }
             _ => None,
         }
     }

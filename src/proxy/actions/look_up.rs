@@ -27,9 +27,7 @@ pub async fn look_up(
     let mut lookup = request.look_up(request.access).await;
     let found = lookup.object.take().filter(|(object, _)| {
         let head = &object.head;
-        (head.has_body || request.is_head())
-            && reuse.allows(head.version)
-            && request.routed.may_share(&head.headers)
+        (head.has_body || request.is_head()) && reuse.allows(head.version) && request.may_have(head)
     });
     if !lookup.selector.is_empty() {
         last.selector = std::mem::take(&mut lookup.selector);

@@ -30,6 +30,8 @@ pub async fn send(request: &Rc<RequestContext>, response: Candidate) -> Sent {
     // HTTP/2 has many responses wait on one connection, so it may drop a frame and ask for it again.
     let rereadable =
         response.shared_head().filter(|_| request.head.version == Version::HTTP_2).cloned();
+    let resident =
+        response.stored().filter(|object| Rc::strong_count(object) > 1).map(Rc::downgrade);
     let (mut reply, payload) = match response {
         Candidate::Personal(response, form, why) => {
             return relay_personal(request, *response, form, why).ok_or(Event::RangeMissing);
@@ -68,6 +70,7 @@ pub async fn send(request: &Rc<RequestContext>, response: Candidate) -> Sent {
     match payload {
         None => {}
         Some((Payload::Inline(body, source), parts)) => {
+            reply.resident = resident;
             reply.content = Content::Whole(assemble(body, &parts), Some(source));
         }
         Some((Payload::Blocks(head, follower), parts)) => {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, Version};
 use http_body::{Body, Frame, SizeHint};
 
 use super::reread::{Reread, RereadSource};
@@ -21,6 +21,8 @@ pub struct ProxyBody {
     content: Content,
     progress: Option<BodyProgress>,
     position: Option<Box<BodyPosition>>,
+    /// Whether the server's shortcut could answer the same request.
+    pub is_plain_hit: bool,
 }
 
 /// Where in its object the last frame lay.
@@ -41,7 +43,7 @@ struct BodyProgress {
 impl ProxyBody {
     /// For a response that has been recorded already.
     pub fn recorded(content: Content) -> Self {
-        Self { content, progress: None, position: None }
+        Self { content, progress: None, position: None, is_plain_hit: false }
     }
 
     pub fn response(mut reply: Reply, request: Rc<RequestContext>) -> Response<Self> {
@@ -52,8 +54,20 @@ impl ProxyBody {
             let source = RereadSource::new(request.clone(), head);
             Box::new(BodyPosition { source, last_frame: offset..offset, is_repeatable: false })
         });
-        let progress = streams.then(|| BodyProgress { request, status, outcome, bytes: 0 });
-        reply.into_response(|content| Self { content, progress, position })
+        let resident = reply.resident.take().filter(|_| {
+            let head = &request.head;
+            (status, outcome, head.version)
+                == (StatusCode::OK, Outcome::Hit(Source::Ram), Version::HTTP_11)
+        });
+        let mut response =
+            reply.into_response(|content| Self { position, ..Self::recorded(content) });
+        if let (Some(object), Content::Whole(body, _)) = (resident, &response.body().content) {
+            response.body_mut().is_plain_hit =
+                request.keep_plain_hit(object, response.headers(), body.len());
+        }
+        response.body_mut().progress =
+            streams.then(|| BodyProgress { request, status, outcome, bytes: 0 });
+        response
     }
 
     /// A way to get the last frame's bytes again, if there is one.

@@ -50,3 +50,10 @@ pub fn serving(object: Object) -> (Proxy, Resource) {
     let origin = Origin::start();
     (Setup::new(&origin).start(), origin.put("/o", object))
 }
+
+/// The seeds that `TENURE_SEEDS` names, or else `default`.
+pub fn seeds(default: &str) -> std::ops::Range<u64> {
+    let seeds = std::env::var("TENURE_SEEDS").unwrap_or(default.into());
+    let (first, end) = seeds.split_once("..").expect("TENURE_SEEDS is a range, like 1..200");
+    first.parse().unwrap()..end.parse().unwrap()
+}

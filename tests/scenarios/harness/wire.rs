@@ -12,6 +12,10 @@ impl Headers {
         self.all(name).first().copied()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &(String, String)> {
+        self.0.iter()
+    }
+
     pub fn all(&self, name: &str) -> Vec<&str> {
         let named = self.0.iter().filter(|(found, _)| found.eq_ignore_ascii_case(name));
         named.map(|(_, value)| value.as_str()).collect()

@@ -1,0 +1,125 @@
+//! Answers plain hits on an HTTP/1.1 connection without hyper, and gives up on anything else.
+//!
+//! It takes only a whole GET head with one Host, and headers that cannot change the response. It sends
+//! only what the general path has sent for that URL before. Whatever it gives up on is put back unread.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice, Write};
+use std::mem::MaybeUninit;
+use std::pin::{Pin, pin};
+use std::task::{Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+
+use super::activity::{Activity, CloseMode};
+use super::close::{run_until_closed, unless_closed};
+use super::tracked_stream::TrackedStream;
+use crate::proxy::{PlainHit, PlainUrl, Worker, is_plain_header};
+
+/// Below the least `limits.head_size`.
+const LONGEST_HEAD: usize = 4096;
+
+const MOST_HEADERS: usize = 32;
+
+/// Why the shortcut has stopped.
+pub enum ShortcutEnd {
+    /// The next request is hyper's.
+    GaveUp,
+    /// The last request asked for the connection to close, and has been answered.
+    Finished,
+    /// The client has gone, or the connection must close.
+    Closed(Option<CloseMode>),
+}
+
+struct PlainRequest {
+    url: PlainUrl,
+    closes: bool,
+    /// Of its head.
+    length: usize,
+}
+
+/// Between requests it holds no buffer. Without a `worker` it only waits for the first bytes.
+pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
+    stream: &mut TrackedStream<T>,
+    worker: Option<&Worker>,
+    activity: &Activity,
+) -> ShortcutEnd {
+    loop {
+        let next = poll_fn(|context| {
+            let mut space = [MaybeUninit::uninit(); LONGEST_HEAD];
+            let mut buffer = ReadBuf::uninit(&mut space);
+            let read = ready!(Pin::new(&mut *stream).poll_read(context, &mut buffer));
+            let received = buffer.filled();
+            if read.is_err() || received.is_empty() {
+                return Poll::Ready(Err(ShortcutEnd::Closed(None)));
+            }
+            let answer = worker.filter(|_| !activity.is_draining()).and_then(|worker| {
+                let request = parse(received)?;
+                Some((worker.plain_hit(&request.url)?, request.closes, request.length))
+            });
+            stream.put_back(&received[answer.as_ref().map_or(0, |answer| answer.2)..]);
+            Poll::Ready(answer.ok_or(ShortcutEnd::GaveUp))
+        });
+        let (hit, closes) = match unless_closed(activity, next).await {
+            Some(Ok((hit, closes, _))) => (hit, closes),
+            Some(Err(end)) => return end,
+            None => return ShortcutEnd::Closed(None),
+        };
+
+        activity.request_began();
+        let sent = run_until_closed(activity, pin!(send(stream, &hit, closes)), |_| {}).await;
+        activity.request_ended();
+        match sent {
+            Ok(Ok(())) if closes => return ShortcutEnd::Finished,
+            Ok(Ok(())) => {}
+            Ok(Err(_)) => return ShortcutEnd::Closed(None),
+            Err(mode) => return ShortcutEnd::Closed(Some(mode)),
+        }
+    }
+}
+
+fn parse(received: &[u8]) -> Option<PlainRequest> {
+    let mut headers = [MaybeUninit::uninit(); MOST_HEADERS];
+    let mut request = httparse::Request::new(&mut []);
+    let httparse::Status::Complete(length) =
+        request.parse_with_uninit_headers(received, &mut headers).ok()?
+    else {
+        return None;
+    };
+    let (mut host, mut connection) = (None, None);
+    for &httparse::Header { name, value } in &*request.headers {
+        let is_unusual = if name.eq_ignore_ascii_case("host") {
+            host.replace(value).is_some()
+        } else if name.eq_ignore_ascii_case("connection") {
+            connection.replace(value).is_some()
+        } else {
+            !is_plain_header(name)
+        };
+        if is_unusual {
+            return None;
+        }
+    }
+    let closes = connection.is_some_and(|value| value.eq_ignore_ascii_case(b"close"));
+    let is_usual = (request.method, request.version) == (Some("GET"), Some(1))
+        && (closes || connection.is_none_or(|value| value.eq_ignore_ascii_case(b"keep-alive")));
+    is_usual.then_some(PlainRequest { url: PlainUrl::new(host?, request.path?), closes, length })
+}
+
+async fn send(
+    stream: &mut (impl AsyncWrite + Unpin),
+    hit: &PlainHit,
+    closes: bool,
+) -> io::Result<()> {
+    let mut end = io::Cursor::new([0; 48]);
+    write!(end, "{}\r\n{}\r\n", hit.age, if closes { "connection: close\r\n" } else { "" })?;
+    let end = &end.get_ref()[..end.position() as usize];
+    let mut pieces = [&hit.head[..], end, &hit.body].map(IoSlice::new);
+    let mut unsent = &mut pieces[..];
+    while !unsent.is_empty() {
+        match stream.write_vectored(unsent).await? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            sent => IoSlice::advance_slices(&mut unsent, sent),
+        }
+    }
+    stream.flush().await
+}

@@ -1,0 +1,166 @@
+//! The shortcut for plain hits answers as the general path does.
+//!
+//! A proxy with an access log never takes the shortcut, so one of those is the reference.
+//! `TENURE_SEEDS=1..200 cargo test --test scenarios shortcut` tries more seeds.
+
+use fastrand::Rng;
+use serde_json::json;
+
+use crate::harness::*;
+
+const ROUTES: &str =
+    "[{host: other.test, origin: main, query: {ignore: [v]}, prefix: /in, strip_prefix: true},
+    {host: ageless.test, origin: main, response_headers: {remove: [Age], set: {Colour: red}}},
+    {origin: main, client_refresh: true}]";
+
+const TARGETS: [&str; 12] = [
+    "/small",
+    "/small",
+    "/small",
+    "/small?v=1",
+    "/in/small",
+    "/empty",
+    "/block",
+    "/varied",
+    "/gone",
+    "/./small",
+    "/small#part",
+    "http://other.test/in/small",
+];
+
+const HEADERS: [&str; 24] = [
+    "Accept: image/webp",
+    "ACCEPT: */*",
+    "User-Agent: test\tone ",
+    "Cookie: id=1",
+    "Sec-Fetch-Dest: image",
+    "X-Forwarded-For: 192.0.2.1",
+    "Accept-Language: \u{e9}",
+    "Connection: keep-alive",
+    "Connection: Close",
+    "Connection: close, accept",
+    "Connection: upgrade",
+    "Host: second.test",
+    "Range: bytes=1-2",
+    "If-None-Match: *",
+    "If-Match: \"other\"",
+    "Cache-Control: no-cache",
+    "Cache-Control: only-if-cached",
+    "Content-Length: 0",
+    "Authorization: Bearer a",
+    "X-Amz-Server-Side-Encryption-Customer-Key: a",
+    "Accept : a",
+    " folded",
+    "Referer: a\0b",
+    "Sec-",
+];
+
+fn random_request(random: &mut Rng) -> String {
+    let mut usually = |usual: &'static str, others: &[&'static str]| match random.u8(..10) {
+        0 => others[random.usize(..others.len())],
+        _ => usual,
+    };
+    let method = usually("GET", &["get", "\r\nGET", "OPTIONS"]);
+    let version = usually("HTTP/1.1", &["HTTP/1.0", "HTTP/1.2", "HTTP/1.1 "]);
+    let host = usually(
+        "Host: a.test",
+        &["host:a.test", "Host: other.test", "Host: ageless.test", "A: b", "Host: a b"],
+    );
+    let end = usually("\r\n", &["\n"]);
+    let mut lines =
+        vec![format!("{method} {} {version}", random.choice(TARGETS).unwrap()), host.into()];
+    for _ in 0..random.usize(..4) {
+        let among = if random.u8(..3) == 0 { HEADERS.len() } else { 9 };
+        lines.push(HEADERS[random.usize(..among)].into());
+    }
+    lines.join(end) + end + end
+}
+
+/// The shortcut puts Age after Content-Length, and hyper before it.
+fn took_shortcut(answer: &Answer) -> bool {
+    let position = |wanted| answer.headers.iter().position(|(name, _)| name == wanted);
+    position("age") > position("content-length") && position("content-length").is_some()
+}
+
+/// All of an answer that does not depend on when it was made or where the object lay.
+fn essence(answer: &Answer) -> (u16, Vec<String>, &[u8]) {
+    let line = |(name, value): &(String, String)| match name.as_str() {
+        "age" | "date" => name.clone(),
+        _ => format!("{name}: {}", value.replace("detail=ssd", "detail=ram")),
+    };
+    let mut lines: Vec<_> = answer.headers.iter().map(line).collect();
+    lines.sort();
+    (answer.status, lines, &answer.body)
+}
+
+/// Sends requests together, and reads answers until the connection ends.
+fn converse(proxy: &Proxy, requests: &[String]) -> Vec<Answer> {
+    let mut connection = Connection::open(proxy.address);
+    let last = "GET /small HTTP/1.1\r\nHost: a.test\r\nConnection: close\r\n\r\n";
+    connection.write((requests.concat() + last).as_bytes());
+    std::iter::from_fn(|| connection.finish().ok()).collect()
+}
+
+#[test]
+fn any_requests_get_the_answers_that_the_general_path_gives() {
+    let origin = Origin::start();
+    let small = origin.put("/small", Object::random(1000).with("Link", "<b>").with("Link", "<a>"));
+    origin.put("/empty", Object::of(""));
+    origin.put("/block", Object::random(BLOCK));
+    origin.put("/gone", Object { status: 404, ..Object::of("gone") });
+    let varied = origin.put("/varied", Object::of("").with("Vary", "Accept"));
+    varied.script(|request, answer| answer.body = format!("{:?}", request.header("accept")).into());
+    let setup = Setup::new(&origin).set("workers", "1").set("routes", ROUTES);
+    let proxies = [setup.clone().start(), setup.set("access_log", "{path: /dev/null}").start()];
+
+    let (mut answered, mut shortcuts) = (0, 0);
+    for seed in seeds("1..3") {
+        let mut random = Rng::with_seed(seed);
+        for _ in 0..200 {
+            if random.u8(..30) == 0 {
+                small.replace(Object::random(1000));
+                let purge = json!({"all": true, "soft": random.bool()});
+                proxies.iter().for_each(|proxy| proxy.purge(&purge));
+            }
+            let requests: Vec<_> =
+                (0..random.usize(1..4)).map(|_| random_request(&mut random)).collect();
+            let [ours, reference] = proxies.each_ref().map(|proxy| converse(proxy, &requests));
+            assert!(
+                ours.iter().map(essence).eq(reference.iter().map(essence)),
+                "seed {seed}: {requests:?}\n{:?}\n{:?}",
+                ours.iter().map(|answer| &answer.headers).collect::<Vec<_>>(),
+                reference.iter().map(|answer| &answer.headers).collect::<Vec<_>>(),
+            );
+            assert!(!reference.iter().any(took_shortcut));
+            answered += ours.len();
+            shortcuts += ours.iter().filter(|answer| took_shortcut(answer)).count();
+        }
+    }
+    assert!(shortcuts > answered / 20, "{shortcuts} of {answered} took the shortcut");
+    for (name, label) in
+        [("tenure_requests_total", "\"hit\""), ("tenure_first_byte_seconds_count", "\"hit\"")]
+    {
+        let [ours, reference] = proxies.each_ref().map(|proxy| proxy.metric(name, &[label]));
+        assert_eq!(ours, reference, "{name}");
+    }
+}
+
+#[test]
+fn a_connection_returns_to_the_shortcut_and_a_reload_takes_effect_on_it() {
+    let origin = Origin::start();
+    origin.put("/o", Object::of("text"));
+    let mut proxy = Setup::new(&origin).set("workers", "1").start();
+    let mut connection = Connection::open(proxy.address);
+    let mut get = || {
+        connection.write(b"GET /o HTTP/1.1\r\nHost: a.test\r\n\r\n");
+        connection.finish().unwrap().assert_whole(b"text")
+    };
+    eventually("the shortcut is taken", || took_shortcut(&get()));
+    proxy.reconfigure(|setup| setup.route("response_headers", "{set: {Colour: red}}"));
+    proxy.reload();
+    eventually("the shortcut is taken again", || {
+        let answer = get();
+        assert_eq!(answer.header("colour"), Some("red"));
+        took_shortcut(&answer)
+    });
+}
