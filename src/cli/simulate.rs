@@ -1,5 +1,6 @@
 //! `tenure simulate`
 
+use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -8,14 +9,17 @@ use clap::{ArgGroup, value_parser};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::output::{self, CommandResult};
+use crate::config::Optimize;
 use crate::sim::{
-    self, Capacity, ReportFormat, SimulatedPolicy, Sweep, Trace, TraceError, TraceRequest, Workload,
+    self, Capacity, FieldChoice, ReadOptions, ReportFormat, Separator, SimulatedPolicy, Sweep,
+    Trace, TraceError, TraceRequest, Workload,
 };
 
 const EXAMPLES: &str = "\
 Examples:
   tenure simulate --trace access.log --capacity 100GiB
   tenure simulate --trace access.log.1.gz access.log --capacity 8GiB..1TiB --svg curves.svg
+  tenure simulate --trace export.csv --fields key=asset,size=octets --capacity 1TiB --optimize bytes
   tenure simulate --trace keys.txt --capacity 2000 --policy generational,arc,belady --output json
   tenure simulate --workload hotspot:80/20 --capacity 500..4000";
 
@@ -26,9 +30,15 @@ const PROGRESS_STEP: usize = 1 << 16;
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, group(ArgGroup::new("traffic").required(true)))]
 pub struct SimulateArgs {
-    /// Lines of `key` or `key size`, or a combined or JSON access log; plain or gzipped; - is standard input
+    /// Access logs, CSV, or lines of `key` or `key size`; plain, gzip, zstd or xz; - is standard input
     #[arg(long, group = "traffic", value_name = "FILE", num_args = 1..)]
     trace: Vec<PathBuf>,
+    /// The fields of a layout that is not recognised, by name or column number. The roles are key, size, host, query, request, method, status and range
+    #[arg(long, conflicts_with = "workload", value_name = "ROLE=FIELD", value_delimiter = ',')]
+    fields: Vec<FieldChoice>,
+    /// What separates the trace's columns [default: detected]
+    #[arg(long, conflicts_with = "workload", ignore_case = true)]
+    separator: Option<Separator>,
     /// Generated traffic: hotspot[:80/20], zipf[:0.9], uniform, scan or loop
     #[arg(long, group = "traffic", value_name = "SHAPE")]
     workload: Option<Workload>,
@@ -43,6 +53,9 @@ pub struct SimulateArgs {
         default_value = "generational,lru,arc,s3-fifo"
     )]
     policy: Vec<SimulatedPolicy>,
+    /// What `generational` aims for when objects differ in size
+    #[arg(long, value_name = "AIM", ignore_case = true, default_value = "balanced")]
+    optimize: Optimize,
     /// How to print the results
     #[arg(long, value_name = "FORMAT", ignore_case = true, default_value = "table")]
     output: ReportFormat,
@@ -60,7 +73,7 @@ pub struct SimulateArgs {
     seed: u64,
 }
 
-type Requests = Box<dyn Iterator<Item = Result<TraceRequest, String>> + Send>;
+type RequestStream = Box<dyn Iterator<Item = Result<TraceRequest, String>> + Send>;
 
 pub fn run(arguments: SimulateArgs) -> CommandResult {
     let capacities: Vec<Capacity> =
@@ -86,22 +99,29 @@ pub fn run(arguments: SimulateArgs) -> CommandResult {
             );
         }
         Some(workload) => (generated(workload, &arguments, &progress)?, workload.to_string()),
-        None => (read(&arguments.trace, counts_bytes, &progress)?, file_names(&arguments.trace)),
+        None => {
+            let (fields, separator) = (arguments.fields.clone(), arguments.separator);
+            let options = ReadOptions { needs_sizes: counts_bytes, fields, separator };
+            (read(&arguments.trace, options, &progress)?, file_names(&arguments.trace))
+        }
     };
-    let outcomes = sim::replay(requests, &arguments.policy, &capacities);
+    let replayed = sim::replay(requests, &arguments.policy, &capacities, arguments.optimize);
     progress.finish_and_clear();
-    let outcomes = outcomes?;
-    if outcomes.iter().any(|outcome| outcome.requests == 0) {
+    let sim::Replayed { results, objects } = replayed?;
+    if results.iter().any(|result| result.requests == 0) {
         return Err(format!(
             "{subject}: there are no requests (in a log, only GETs answered 200 or 206 count)"
         )
         .into());
     }
+    if arguments.workload.is_none() {
+        output::complain(objects);
+    }
 
     // The figures come first, so that a long replay is not lost to a picture that cannot be saved.
-    output::say(sim::report(&outcomes, arguments.output)?)?;
+    output::say(sim::report(&results, arguments.output)?)?;
     if let Some(path) = &arguments.svg {
-        fs::write(path, sim::chart(&outcomes, &subject))
+        fs::write(path, sim::chart(&results, &subject))
             .map_err(|error| format!("{}: cannot be written: {error}", path.display()))?;
     }
     Ok(())
@@ -111,7 +131,7 @@ fn generated(
     workload: Workload,
     arguments: &SimulateArgs,
     progress: &ProgressBar,
-) -> Result<Requests, String> {
+) -> Result<RequestStream, String> {
     show(progress, Some(arguments.requests))?;
     let progress = progress.clone();
     let requests = workload.requests(arguments.keys, arguments.requests, arguments.seed);
@@ -124,35 +144,45 @@ fn generated(
 }
 
 /// The files one after another. A missing one is reported before the first is replayed.
-fn read(paths: &[PathBuf], needs_sizes: bool, progress: &ProgressBar) -> Result<Requests, String> {
+fn read(
+    paths: &[PathBuf],
+    options: ReadOptions,
+    progress: &ProgressBar,
+) -> Result<RequestStream, String> {
     let mut length = Some(0);
     for path in paths {
         let file = (path != "-")
             .then(|| fs::metadata(path))
             .transpose()
-            .map_err(|error| blame(path, error.into()))?;
+            .map_err(|error| labelled(path, TraceError::from(error)))?;
         length = length.zip(file.filter(|file| file.is_file())).map(|(sum, file)| sum + file.len());
     }
     show(progress, length)?;
     let (paths, progress) = (paths.to_vec(), progress.clone());
-    Ok(Box::new(paths.into_iter().flat_map(move |path| -> Requests {
-        match open(&path, needs_sizes, &progress) {
-            Ok(trace) => {
-                Box::new(trace.map(move |request| request.map_err(|error| blame(&path, error))))
+    Ok(Box::new(paths.into_iter().flat_map(move |path| -> RequestStream {
+        let mut trace = match open(&path, options.clone(), &progress) {
+            Ok(trace) => trace,
+            Err(error) => return Box::new(std::iter::once(Err(labelled(&path, error)))),
+        };
+        let progress = progress.clone();
+        Box::new(std::iter::from_fn(move || {
+            let request = trace.next();
+            if request.is_none() {
+                progress.suspend(|| output::complain(labelled(&path, trace.counts())));
             }
-            Err(error) => Box::new(std::iter::once(Err(blame(&path, error)))),
-        }
+            Some(request?.map_err(|error| labelled(&path, error)))
+        }))
     })))
 }
 
 fn open(
     path: &Path,
-    needs_sizes: bool,
+    options: ReadOptions,
     progress: &ProgressBar,
 ) -> Result<Trace<'static>, TraceError> {
     let source: Box<dyn Read + Send> =
         if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-    Trace::open(progress.wrap_read(source), needs_sizes)
+    Trace::open(progress.wrap_read(source), options)
 }
 
 /// The bar draws only on a terminal. A pipe has no length, so its bytes are counted instead.
@@ -167,11 +197,11 @@ fn show(progress: &ProgressBar, length: Option<u64>) -> Result<(), String> {
     Ok(())
 }
 
-fn blame(path: &Path, error: TraceError) -> String {
+fn labelled(path: &Path, message: impl Display) -> String {
     if path == "-" {
-        format!("standard input: {error}")
+        format!("standard input: {message}")
     } else {
-        format!("{}: {error}", path.display())
+        format!("{}: {message}", path.display())
     }
 }
 

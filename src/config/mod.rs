@@ -86,7 +86,7 @@ impl Config {
             workers: serving::available_cpus(),
             admin: Admin { listen: serving::DEFAULT_ADMIN, token: None },
             storage: storage::with_defaults(vec![device]),
-            partitions: vec![partitions::default_partition(1.0, PolicyKind::Generational)],
+            partitions: vec![partitions::default_partition(1.0, PolicySettings::default())],
             routes: vec![routes::catch_all(0, &origin)],
             origins: vec![origin],
             access_log: None,
@@ -103,6 +103,7 @@ impl Config {
             admin,
             storage,
             policy,
+            optimize,
             partitions,
             origins,
             routes,
@@ -115,6 +116,7 @@ impl Config {
             "admin",
             "storage",
             "policy",
+            "optimize",
             "partitions",
             "origins",
             "routes",
@@ -123,7 +125,7 @@ impl Config {
             "trusted_proxies",
         ])?;
         let listen = serving::listeners(&listen)?;
-        let partitions = partitions::partitions(&partitions, &policy)?;
+        let partitions = partitions::partitions(&partitions, &policy, &optimize)?;
         let origins = origins::read(&origins)?;
         Ok(Self {
             workers: serving::workers(&workers)?,

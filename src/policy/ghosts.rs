@@ -4,14 +4,14 @@
 //! and a reading of how much had been refused by then. A ghost's age is thus the extra room that
 //! would have kept it, however many cells there are.
 
+use super::hash::{pick, spread};
 use super::share::{Share, WrappingCounter};
-use super::{pick, spread};
 
 const SALT: u64 = 0x1319_8a2e_0370_7344;
 
 const READING_BITS: u32 = 14;
 
-/// Fine enough to tell a hundredth of the capacity. It comes round after 128 capacities, long after
+/// Fine enough to tell a hundredth of the capacity. It wraps after 128 capacities, long after
 /// a cell has been reused.
 pub type Refusals = WrappingCounter<7, READING_BITS>;
 

@@ -3,7 +3,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-/// Fixed-point with 32 bits of fraction. The arithmetic is total, since a share may come from
+/// Fixed-point with 32 bits of fraction. The arithmetic saturates, since a share may come from
 /// damaged memory.
 #[derive(
     Clone,
@@ -48,12 +48,16 @@ impl Share {
         Share(self.0.saturating_sub(other.0))
     }
 
+    pub fn part(self, part: Share) -> Share {
+        Share(part.of(self.0))
+    }
+
     pub fn times(self, factor: u32) -> Share {
         Share(self.0.saturating_mul(factor.into()))
     }
 }
 
-/// Counts the shares of the capacity that have passed some point. A reading has `FRACTION` bits
+/// A running sum of shares of the capacity. A reading has `FRACTION` bits
 /// below the point and `WIDTH` in all, and wraps round.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(transparent)]

@@ -1,7 +1,7 @@
 //! A count-min sketch of 4-bit counters. A key's four counters share one block of 32 bytes, so
 //! counting costs one cache miss.
 
-use super::{pick, spread};
+use super::hash::{pick, spread};
 
 pub const HIGHEST_COUNT: u8 = 15;
 const SALT: u64 = 0x243f_6a88_85a3_08d3;
@@ -46,6 +46,10 @@ impl<'a> Sketch<'a> {
             *word +=
                 u64::from(count.min(HIGHEST_COUNT)).saturating_sub(*word >> shift & 15) << shift;
         }
+    }
+
+    pub fn clear(&mut self) {
+        self.blocks.fill([0; 4]);
     }
 
     pub fn halve(&mut self) {

@@ -1,30 +1,31 @@
 //! How large the young window is.
 //!
 //! Some traffic repeats a key soon and then never again, and wants a cache that is nearly all
-//! window. Other traffic keeps its favourites for days, and every byte of window is wasted on it.
-//! So the boundary moves to where space earns more, judged by two strips of the same size:
+//! window. Other traffic has the same popular keys for days, and the window is wasted on it. So
+//! the boundary moves to where space earns more, judged by two samples of the same size:
 //!
 //! ```text
-//!   refused lately (ghosts) | window ........ | probation | protected ........
+//!   refused lately (ghosts) | window ........ | margin | the rest of the old generation ........
 //!   a return here: grow                         a hit here: shrink
 //! ```
 //!
-//! The ghosts are what a larger window would have kept, and probation is what a smaller old
-//! generation would have lost. Comparing with the ghosts of *displaced* entries, as ARC does, fails
-//! behind a gate: on steady traffic almost nothing is displaced, so nothing opposes growth.
+//! The ghosts are what a larger window would have kept, and the margin, the old entries of lowest
+//! score, is what a smaller old generation would have lost. Comparing with the ghosts of *displaced*
+//! entries, as ARC does, fails behind an admission filter: on steady traffic almost nothing is
+//! displaced, so nothing opposes growth.
 //!
-//! A window that has outgrown the waiting room is written to the SSD, and a scan would be written
-//! along with it. So once a long run of newcomers has shown no sign of reuse, the next ones pass
-//! through a queue of their own that fits the room, and the window keeps what it has.
+//! A window that is too large for RAM is written to the SSD, and a scan would be written with it.
+//! So once a long run of new keys has shown no reuse, the next ones go through a short queue of
+//! their own, and the window keeps what it has.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::entries::Budget;
 use super::share::Share;
-use super::{Policy, PolicyEntries};
 
-/// The size of probation, and of the strip of ghosts that it is compared with. A narrower strip
-/// sees too few hits to steer by.
-pub const STRIP: Share = Share::percent(10);
+/// The size of the margin, and of the ghosts that it is compared with. A smaller one sees too few
+/// hits to steer by.
+pub const MARGIN: Share = Share::percent(10);
 
 /// Where the window starts and the least it shrinks to, as in W-TinyLFU.
 const LEAST: Share = Share::percent(1);
@@ -32,41 +33,53 @@ const LEAST: Share = Share::percent(1);
 /// Some old generation must remain, or nothing could show that frequency pays again.
 const MOST_GROWTH: Share = Share::percent(94);
 
-/// The window ignores this much wavering of its target. Each move back and forth would evict an old
-/// entry unjudged and then admit a young one unjudged.
-const SLACK: Share = Share::percent(3);
+/// The window ignores changes of its target up to this size. Each move back and forth would evict
+/// an old entry and then admit a young one, both without a comparison.
+const HYSTERESIS: Share = Share::percent(3);
 
-/// How far one piece of evidence moves the target, in sizes of the entry concerned.
-mod step {
-    pub const NEAR_RETURN: u32 = 4;
-    /// Weak evidence, but the only kind when keys all return after the same long delay.
-    pub const FAR_RETURN: u32 = 1;
-    pub const FREQUENT_HIT: u32 = NEAR_RETURN;
-    /// A larger window might have served this hit as well.
-    pub const RARE_HIT: u32 = NEAR_RETURN / 2;
-}
+/// How far a return or a hit moves the target, in multiples of the entry's worth.
+const STEP: u32 = 4;
 
-/// Half the counters' range.
-const FREQUENT: u8 = 8;
+/// Late returns move the target only after this many in a row with no hit in the margin.
+const LATE_RETURNS: u64 = 32;
 
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct WindowSizer {
-    /// Where the evidence points, beyond the least window.
+    /// How much the window should exceed its least size.
     target: Share,
-    /// Follows `target`, up to `SLACK` below it.
+    /// Follows `target`, up to `HYSTERESIS` below it.
     growth: Share,
-    /// The weight of the newcomers since the last sign that a young entry is worth keeping.
+    /// The weight of the new entries since a young or refused key was last requested again.
     run_without_reuse: u64,
     /// Twice the longest recent such run that ended in a hit. A shorter run is no scan.
     longest_run: u64,
-    /// The weight of the heaviest recent newcomer.
+    /// The weight of the heaviest recent new entry.
     heaviest: u64,
+    /// Late returns since the last hit in the margin.
+    late_returns: u64,
+    /// The margin is the levels of score up to this height.
+    margin_height: u64,
+    /// Whole levels weigh more than [`MARGIN`], so their hits count only for this part.
+    margin_scale: Share,
 }
 
 impl WindowSizer {
-    pub fn growth(&self) -> Share {
-        self.growth.min(MOST_GROWTH)
+    /// Has room for a heavy entry, which would otherwise displace old ones without a comparison.
+    #[inline]
+    pub fn least_size(&self, capacity: u64, budget: Budget) -> u64 {
+        LEAST.of(capacity).max(self.heaviest.min(MARGIN.of(capacity))).min(budget.unwritten)
+    }
+
+    #[inline]
+    pub fn size(&self, capacity: u64, budget: Budget) -> u64 {
+        self.least_size(capacity, budget).saturating_add(self.growth.min(MOST_GROWTH).of(capacity))
+    }
+
+    #[inline]
+    pub fn is_scanning(&self, capacity: u64, budget: Budget) -> bool {
+        let usual = self.longest_run.min(self.size(capacity, budget));
+        self.run_without_reuse > usual.max(self.least_size(capacity, budget))
     }
 
     pub fn note_newcomer(&mut self, weight: u64) {
@@ -79,23 +92,35 @@ impl WindowSizer {
         self.run_without_reuse = 0;
     }
 
-    /// A refused key came back after `age` had been refused behind it. From far away only a second
-    /// access counts: a later one speaks for frequency.
-    pub fn note_return(&mut self, age: Share, count: u8, size: Share) {
-        let step = if age < STRIP {
-            step::NEAR_RETURN
-        } else if count <= 2 && age.plus(self.growth) < Share::percent(100) {
-            step::FAR_RETURN
+    /// A refused key came back after `age` had been refused behind it, with `earlier` accesses in
+    /// the sketch. A late return is weak evidence, but the only kind when all keys return after the
+    /// same long delay. It counts only as a second access: a later one speaks for frequency.
+    pub fn note_return(&mut self, age: Share, earlier: u8, worth: Share) {
+        let step = if age < MARGIN {
+            worth.times(STEP)
+        } else if earlier <= 1 && age.plus(self.growth) < Share::percent(100) {
+            self.late_returns = self.late_returns.saturating_add(1);
+            if self.late_returns > LATE_RETURNS { worth } else { Share::default() }
         } else {
             return;
         };
-        self.aim(self.target.plus(size.times(step)));
+        self.set_target(self.target.plus(step));
         self.run_without_reuse = 0;
     }
 
-    pub fn note_probation_hit(&mut self, count: u8, size: Share) {
-        let step = if count >= FREQUENT { step::FREQUENT_HIT } else { step::RARE_HIT };
-        self.aim(self.target.minus(size.times(step)));
+    pub fn set_margin(&mut self, height: usize, scale: Share) {
+        (self.margin_height, self.margin_scale) = (height as u64, scale);
+    }
+
+    /// The part of a hit at this height that counts as one in the margin, if it is in it.
+    #[inline]
+    pub fn margin_scale(&self, height: usize) -> Option<Share> {
+        (height as u64 <= self.margin_height).then_some(self.margin_scale)
+    }
+
+    pub fn note_margin_hit(&mut self, worth: Share) {
+        self.late_returns = 0;
+        self.set_target(self.target.minus(worth.times(STEP)));
     }
 
     pub fn halve_records(&mut self) {
@@ -103,28 +128,8 @@ impl WindowSizer {
         self.heaviest /= 2;
     }
 
-    fn aim(&mut self, target: Share) {
+    fn set_target(&mut self, target: Share) {
         self.target = target.min(MOST_GROWTH);
-        self.growth = self.growth.clamp(self.target.minus(SLACK), self.target);
-    }
-}
-
-impl<E: PolicyEntries> Policy<'_, E> {
-    /// Has room for a heavy newcomer, which would otherwise displace old entries unjudged.
-    #[inline]
-    pub(super) fn least_window(&self, capacity: u64) -> u64 {
-        let heaviest = self.state.window.heaviest.min(STRIP.of(capacity));
-        LEAST.of(capacity).max(heaviest).min(self.budget.waiting_room)
-    }
-
-    #[inline]
-    pub(super) fn window(&self, capacity: u64) -> u64 {
-        self.least_window(capacity).saturating_add(self.state.window.growth().of(capacity))
-    }
-
-    #[inline]
-    pub(super) fn is_scanning(&self, capacity: u64) -> bool {
-        let WindowSizer { run_without_reuse, longest_run, .. } = self.state.window;
-        run_without_reuse > longest_run.min(self.window(capacity)).max(self.least_window(capacity))
+        self.growth = self.growth.clamp(self.target.minus(HYSTERESIS), self.target);
     }
 }

@@ -1,15 +1,12 @@
 //! The policies that can be compared, by name.
 
+use super::live::{CachedPart, LiveEntries, LiveObjects};
 use super::reference::{
-    AdaptiveReplacement, Fifo, Lfu, Lirs, ResidentTwoQueue, S3Fifo, SampledLru, SegmentedLru,
+    AdaptiveReplacement, Fifo, Gdsf, Lfu, Lirs, ResidentTwoQueue, S3Fifo, SampledLru, SegmentedLru,
+    Sieve,
 };
-use super::{Capacity, SimulatedCache};
-use crate::config::PolicyKind;
-use crate::disk::PAGE_SIZE;
-use crate::policy::{Budget, KeyCache, MAX_SLOTS};
-
-/// With this many shards, 17 billion entries: more than the simulator's host has memory for.
-const MOST_SHARDS: u64 = 4096;
+use super::{Capacity, SimulatedCache, TraceRequest};
+use crate::config::{Optimize, PolicyKind, PolicySettings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum SimulatedPolicy {
@@ -23,13 +20,35 @@ pub enum SimulatedPolicy {
     Fifo,
     Lfu,
     Slru,
-    AdaptiveReplacement,
+    Arc,
     Lirs,
     S3Fifo,
+    Sieve,
+    Gdsf,
     SampledLru,
     #[value(name = "2q-resident")]
     ResidentTwoQueue,
     Belady,
+}
+
+/// A cache at one capacity.
+pub(super) enum CacheModel<'a> {
+    /// Holds each response whole or not at all.
+    Responses(Box<dyn SimulatedCache + Send + 'a>, Capacity),
+    Blocks(LiveObjects),
+}
+
+impl CacheModel<'_> {
+    #[inline]
+    pub fn serve(&mut self, request: &TraceRequest) -> CachedPart {
+        match self {
+            CacheModel::Responses(cache, capacity) => {
+                let is_hit = cache.request(request.response_key(), capacity.weight(request));
+                CachedPart::all_or_nothing(is_hit, request)
+            }
+            CacheModel::Blocks(cache) => cache.serve(request),
+        }
+    }
 }
 
 impl SimulatedPolicy {
@@ -39,52 +58,42 @@ impl SimulatedPolicy {
             .unwrap_or_default()
     }
 
-    /// None for `belady`.
-    pub(super) fn cache(self, capacity: Capacity) -> Option<Box<dyn SimulatedCache + Send>> {
-        let live = |kind| Box::new(Live::new(kind, capacity));
+    /// None for `belady`, which cannot start until it knows the whole trace.
+    pub(super) fn model(
+        self,
+        capacity: Capacity,
+        optimize: Optimize,
+    ) -> Option<CacheModel<'static>> {
+        fn whole(
+            cache: impl SimulatedCache + Send + 'static,
+            capacity: Capacity,
+        ) -> CacheModel<'static> {
+            CacheModel::Responses(Box::new(cache), capacity)
+        }
         let amount = capacity.amount();
-        Some(match self {
-            SimulatedPolicy::Generational => live(PolicyKind::Generational),
-            SimulatedPolicy::Lru => live(PolicyKind::Lru),
-            SimulatedPolicy::Clock => live(PolicyKind::Clock),
-            SimulatedPolicy::TwoQueue => live(PolicyKind::TwoQueue),
-            SimulatedPolicy::TinyLfu => live(PolicyKind::TinyLfu),
-            SimulatedPolicy::Fifo => Box::new(Fifo::new(amount)),
-            SimulatedPolicy::Lfu => Box::new(Lfu::new(amount)),
-            SimulatedPolicy::Slru => Box::new(SegmentedLru::new(amount)),
-            SimulatedPolicy::AdaptiveReplacement => Box::new(AdaptiveReplacement::new(amount)),
-            SimulatedPolicy::Lirs => Box::new(Lirs::new(amount)),
-            SimulatedPolicy::S3Fifo => Box::new(S3Fifo::new(amount)),
-            SimulatedPolicy::SampledLru => Box::new(SampledLru::new(amount)),
-            SimulatedPolicy::ResidentTwoQueue => Box::new(ResidentTwoQueue::new(amount)),
-            SimulatedPolicy::Belady => return None,
-        })
-    }
-}
-
-/// The proxy's own policy, in as few shards as can hold the entries.
-struct Live {
-    shards: Vec<KeyCache>,
-}
-
-impl Live {
-    fn new(kind: PolicyKind, capacity: Capacity) -> Live {
-        // The proxy gives no entry less than a page.
-        let entries = capacity.amount() / if capacity.is_bytes() { PAGE_SIZE as u64 } else { 1 };
-        let count = entries.div_ceil(u64::from(MAX_SLOTS - 1)).clamp(1, MOST_SHARDS);
-        let weight = capacity.amount() / count;
-        let budget = Budget {
-            weight,
-            entries: u32::try_from(weight).unwrap_or(u32::MAX),
-            waiting_room: u64::MAX,
+        let live = |kind| match (PolicySettings { kind, optimize }, capacity) {
+            (settings, Capacity::Entries(_)) => whole(LiveEntries::new(settings, amount), capacity),
+            (settings, Capacity::Bytes(_)) => {
+                CacheModel::Blocks(LiveObjects::new(settings, capacity))
+            }
         };
-        Live { shards: (0..count).map(|_| KeyCache::new(kind, budget)).collect() }
-    }
-}
-
-impl SimulatedCache for Live {
-    fn request(&mut self, key: u64, weight: u64) -> bool {
-        let shard = ((key >> 32) * self.shards.len() as u64) >> 32;
-        self.shards[shard as usize].request(key, weight)
+        Some(match self {
+            Self::Generational => live(PolicyKind::Generational),
+            Self::Lru => live(PolicyKind::Lru),
+            Self::Clock => live(PolicyKind::Clock),
+            Self::TwoQueue => live(PolicyKind::TwoQueue),
+            Self::TinyLfu => live(PolicyKind::TinyLfu),
+            Self::Fifo => whole(Fifo::new(amount), capacity),
+            Self::Lfu => whole(Lfu::new(amount), capacity),
+            Self::Slru => whole(SegmentedLru::new(amount), capacity),
+            Self::Arc => whole(AdaptiveReplacement::new(amount), capacity),
+            Self::Lirs => whole(Lirs::new(amount), capacity),
+            Self::S3Fifo => whole(S3Fifo::new(amount), capacity),
+            Self::Sieve => whole(Sieve::new(amount), capacity),
+            Self::Gdsf => whole(Gdsf::new(amount), capacity),
+            Self::SampledLru => whole(SampledLru::new(amount), capacity),
+            Self::ResidentTwoQueue => whole(ResidentTwoQueue::new(amount), capacity),
+            Self::Belady => return None,
+        })
     }
 }

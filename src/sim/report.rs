@@ -1,8 +1,22 @@
-//! Outcomes as a table, CSV or JSON.
+//! Results as a table, CSV or JSON.
 
 use serde::{Serialize, Serializer};
 
-use super::{Capacity, SimulatedPolicy, Totals};
+use super::{Capacity, SimulatedPolicy};
+
+/// Requests, and their bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Totals {
+    pub requests: u64,
+    pub bytes: u128,
+}
+
+impl Totals {
+    pub fn add(&mut self, requests: u64, bytes: u64) {
+        self.requests += requests;
+        self.bytes += u128::from(bytes);
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum ReportFormat {

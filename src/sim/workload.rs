@@ -8,7 +8,7 @@ use fastrand::Rng;
 use super::TraceRequest;
 
 /// Between two scans come this many ordinary requests for each scanned key.
-const CALM: u64 = 4;
+const REQUESTS_BETWEEN_SCANS: u64 = 4;
 
 /// The exponent usually measured on web traffic lies between 0.6 and 1.
 const USUAL_EXPONENT: f64 = 0.9;
@@ -46,7 +46,11 @@ impl Workload {
             }
             Workload::Zipf { exponent } => zipf(keys, exponent, dice),
             Workload::Uniform => dice.u64(..keys),
-            Workload::Scan if turn / keys % (CALM + 1) == CALM => turn,
+            Workload::Scan
+                if turn / keys % (REQUESTS_BETWEEN_SCANS + 1) == REQUESTS_BETWEEN_SCANS =>
+            {
+                turn
+            }
             Workload::Scan => zipf(keys, USUAL_EXPONENT, dice),
             Workload::Loop => turn % keys,
         }

@@ -32,6 +32,9 @@ fn the_proxys_own_log_replays_in_either_format() {
             "hit_ratio": 0.5, "byte_hit_ratio": 0.2,
         }]);
         assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap(), expected, "{format}");
+        let summary = String::from_utf8(output.stderr).unwrap();
+        assert!(summary.contains("4 lines used, 1 skipped"), "{summary}");
+        assert!(summary.ends_with("2 objects, 400 B on average\n"), "{summary}");
     }
 }
 
@@ -65,4 +68,26 @@ fn a_fault_names_its_cause_and_the_trace_is_kept() {
         assert!(output.contains(cause), "{output}");
     }
     assert_eq!(fs::read_to_string(folder.path().join("good")).unwrap(), "a 1\n");
+}
+
+#[test]
+fn fields_and_optimize_reach_the_replay() {
+    let folder = TempDir::new().unwrap();
+    let file = folder.path().join("export.csv");
+    // The large objects alone would fill the cache, and are requested twice as often.
+    let small: String = (0..400).map(|number| format!("/{number};3000\n")).collect();
+    let large: String = (0..25).map(|number| format!("/large/{number};100000\n")).collect();
+    let round = format!("{large}{small}{large}");
+    fs::write(&file, format!("asset;octets\n{}", round.repeat(20))).unwrap();
+    let hits = |aim| {
+        let options = "--fields key=asset,size=octets --capacity 2500KiB --policy generational";
+        let output = simulate(
+            &format!("--trace {} {options} --optimize {aim} --output csv", file.display()),
+            0,
+        );
+        assert!(output.contains("read as CSV (key `asset`, size `octets`)"), "{output}");
+        let row = output.lines().find(|line| line.starts_with("generational")).unwrap();
+        row.split(',').nth(3).unwrap().parse::<u64>().unwrap()
+    };
+    assert!(hits("requests") > 2 * hits("bytes"));
 }

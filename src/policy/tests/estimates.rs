@@ -11,7 +11,7 @@ fn skewed(secret: u64) -> impl Iterator<Item = u64> + Clone {
 }
 
 fn estimated(keys: impl Iterator<Item = u64>) -> [f64; 4] {
-    let estimator = Estimator::new(PolicyKind::Generational, CAPACITY, 4 * CAPACITY);
+    let estimator = Estimator::new(PolicySettings::default(), CAPACITY, 4 * CAPACITY);
     for key in keys {
         estimator.count(1);
         if estimator.is_sampled(key) {

@@ -1,5 +1,7 @@
 //! What holds for every policy, whatever is asked of it and whatever its memory holds.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use super::*;
 
 /// One random operation. Returns the key that it inserted or replaced, and its weight.
@@ -12,14 +14,17 @@ fn operate(shard: &mut TestShard, dice: &mut Rng) -> Option<(u64, u64)> {
             shard.budget = Budget {
                 weight: dice.u64(..300),
                 entries: dice.u32(..48),
-                waiting_room: dice.u64(..40),
+                unwritten: dice.u64(..40),
             };
         }
         (3, Some(slot)) => shard.policy().supersede(slot),
+        (7, Some(slot)) => shard.decide(|policy, mut sink| policy.promote(slot, &mut sink)),
         (4..=6, Some(slot)) => {
             let former = shard.slots.weight(slot);
             shard.slots.held[slot as usize] = Some((key, weight));
-            shard.decide(|policy, mut sink| policy.replace(slot, former, &mut sink));
+            shard.decide(|policy, mut sink| {
+                policy.update(slot, former, of_pages(weight), &mut sink)
+            });
             return Some((key, weight));
         }
         (_, None) if shard.slots.free.is_empty() => {}
@@ -28,7 +33,7 @@ fn operate(shard: &mut TestShard, dice: &mut Rng) -> Option<(u64, u64)> {
     None
 }
 
-fn worn(kind: PolicyKind, dice: &mut Rng) -> TestShard {
+fn used(kind: PolicyKind, dice: &mut Rng) -> TestShard {
     let mut shard = TestShard::new(kind, 200, 48);
     for _ in 0..300 {
         operate(&mut shard, dice);
@@ -70,7 +75,7 @@ fn the_queues_hold_exactly_the_live_entries_within_the_budget() {
 #[test]
 fn evicting_on_demand_empties_the_shard() {
     for_each_kind_and_seed(6, |kind, dice| {
-        let mut shard = worn(kind, dice);
+        let mut shard = used(kind, dice);
         while let before @ 1.. = shard.slots.by_key.len() {
             assert!(shard.decide(|policy, mut sink| policy.evict(&mut sink)));
             assert!(shard.slots.by_key.len() < before);
@@ -82,12 +87,12 @@ fn evicting_on_demand_empties_the_shard() {
 #[test]
 fn damaged_memory_is_survived_and_a_rebuild_keeps_the_content() {
     for_each_kind_and_seed(40, |kind, dice| {
-        let mut shard = worn(kind, dice);
+        let mut shard = used(kind, dice);
         let odds = dice.u8(1..12);
         let state: &mut [u64] = FromBytes::mut_from_bytes(shard.state.as_mut_bytes()).unwrap();
         for word in state.iter_mut().chain(&mut shard.words).chain(&mut shard.slots.words) {
             // Links that point at real slots are the harder case.
-            let plausible = dice.u64(..) & !(0x3f_ffe0 << 22 | 0x3f_ffe0);
+            let plausible = dice.u64(..) & !(0xf_ffe0 << 20 | 0xf_ffe0);
             let garbage =
                 [dice.u64(..), plausible, dice.u64(..48) << 32 | dice.u64(..48), 0, u64::MAX]
                     [dice.usize(..5)];
@@ -105,25 +110,26 @@ fn damaged_memory_is_survived_and_a_rebuild_keeps_the_content() {
 
 #[test]
 fn verify_notices_any_broken_link_or_queue() {
-    let mut sound = TestShard::new(PolicyKind::Generational, 40, 48);
-    sound.replay(hotspot(20, 500));
-    for &slot in sound.slots.by_key.values() {
-        for bit in 0..46 {
-            let mut shard = sound.clone();
+    let mut valid = TestShard::new(PolicyKind::Generational, 40, 48);
+    valid.replay(hotspot(20, 500));
+    for &slot in valid.slots.by_key.values() {
+        // The links and the queue.
+        for bit in (0..40).chain(44..46) {
+            let mut shard = valid.clone();
             shard.slots.words[slot as usize] ^= 1 << bit;
             assert!(!shard.policy().verify(), "slot {slot}, bit {bit}");
         }
     }
-    let mut unlinked = sound.clone();
+    let mut unlinked = valid.clone();
     unlinked.slots.occupy(999, 1);
-    assert!(sound.policy().verify() && !unlinked.policy().verify());
+    assert!(valid.policy().verify() && !unlinked.policy().verify());
 }
 
 #[test]
 fn changing_the_policy_keeps_the_content() {
     for_each_kind_and_seed(1, |former, dice| {
         for kind in KINDS.into_iter().filter(|&kind| kind != former) {
-            let mut shard = TestShard { kind, ..worn(former, dice) };
+            let mut shard = TestShard { kind, ..used(former, dice) };
             let content = shard.slots.by_key.clone();
             assert!(!shard.policy().verify());
             shard.policy().rebuild();
@@ -137,16 +143,16 @@ fn changing_the_policy_keeps_the_content() {
 }
 
 #[test]
-fn standing_survives_a_checkpoint_and_a_rebuild() {
+fn queue_count_and_worth_survive_a_checkpoint_and_a_rebuild() {
     for_each_kind_and_seed(3, |kind, dice| {
-        let (mut shard, mut restored) = (worn(kind, dice), TestShard::new(kind, 200, 4096));
+        let (mut shard, mut restored) = (used(kind, dice), TestShard::new(kind, 200, 4096));
         let mut rebuilt = shard.clone();
         rebuilt.policy().rebuild();
         for (key, slot) in shard.slots.by_key.clone() {
-            let (standing, copy) = (shard.policy().standing(slot), restored.slots.occupy(key, 1));
-            restored.policy().restore(copy, standing);
-            assert_eq!(restored.policy().standing(copy), standing);
-            assert_eq!(rebuilt.policy().standing(slot), standing);
+            let (exported, copy) = (shard.policy().export(slot), restored.slots.occupy(key, 1));
+            restored.policy().import(copy, exported);
+            assert_eq!(restored.policy().export(copy), exported);
+            assert_eq!(rebuilt.policy().export(slot), exported);
         }
         assert!(restored.policy().verify());
     });
@@ -169,6 +175,44 @@ fn the_sketch_never_understates_and_halving_halves() {
 }
 
 #[test]
-fn sketch_and_ghosts_take_eleven_bytes_a_slot() {
-    assert_eq!(words_for(MAX_SLOTS) * size_of::<u64>(), 11 * MAX_SLOTS as usize);
+fn the_policy_takes_eleven_bytes_a_slot_and_its_state_fits_in_them() {
+    for slots in [400, 4096, MAX_SLOTS] {
+        let bytes = words_for(slots) * size_of::<u64>() + size_of::<PolicyState>();
+        assert_eq!(bytes, 11 * slots as usize + 144);
+    }
+}
+
+#[test]
+fn memory_in_the_first_layout_keeps_each_generation_and_count() {
+    let mut shard = TestShard::new(PolicyKind::Generational, 200, 48);
+    shard.state = PolicyState::default();
+    // Queue, count and what is exported afterwards. The rest of each word was links and clocks.
+    let entries = [(0, 1, 0x01), (1, 3, 0x23), (2, 15, 0x2f), (3, 2, 0x32)];
+    for (queue, count, _) in entries {
+        let slot = shard.slots.occupy(queue, 1);
+        shard.slots.words[slot as usize] = 0xa5 << 56 | count << 46 | queue << 44 | 7 << 22 | 9;
+        assert_eq!(u64::from(shard.policy().export(slot)), queue << 4 | count);
+    }
+    assert!(!shard.policy().verify());
+    shard.policy().rebuild();
+    assert!(shard.policy().verify());
+    for (key, _, exported) in entries {
+        let slot = shard.slot(key).unwrap();
+        assert_eq!(shard.policy().export(slot), exported);
+    }
+}
+
+#[test]
+fn a_promoted_entry_outlasts_the_next_arrivals_under_every_policy() {
+    for kind in KINDS {
+        let mut shard = TestShard::new(kind, 200, 201);
+        shard.replay(hotspot(300, 4000));
+        for key in 5000..5050 {
+            shard.request(key, 1);
+            let slot = shard.slot(key).unwrap();
+            shard.decide(|policy, mut sink| policy.promote(slot, &mut sink));
+        }
+        shard.replay(6000..6050);
+        assert_eq!(shard.replay(5000..5050), 1.0, "{kind:?}");
+    }
 }

@@ -1,5 +1,6 @@
 mod estimates;
 mod invariants;
+mod sizes;
 mod tuning;
 
 use std::collections::BTreeMap;
@@ -7,6 +8,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::*;
+use crate::buffer::PAGE_SIZE;
 
 const KINDS: [PolicyKind; 5] = [
     PolicyKind::Generational,
@@ -34,7 +36,7 @@ impl TestEntries {
         slot
     }
 
-    fn vacate(&mut self, slot: SlotNumber) {
+    fn free(&mut self, slot: SlotNumber) {
         let (key, _) = self.held[slot as usize].take().expect("only a live slot is evicted");
         self.by_key.remove(&key);
         self.free.push(slot);
@@ -67,10 +69,11 @@ impl PolicyEntries for TestEntries {
     }
 }
 
-/// Plays the store's part.
+/// Stands in for the store.
 #[derive(Clone)]
 struct TestShard {
     kind: PolicyKind,
+    optimize: Optimize,
     budget: Budget,
     state: PolicyState,
     words: Vec<u64>,
@@ -84,9 +87,10 @@ impl TestShard {
         let count = slots as usize;
         let mut shard = TestShard {
             kind,
-            budget: Budget { weight, entries: slots - 1, waiting_room: weight / 20 },
+            optimize: Optimize::Balanced,
+            budget: Budget { weight, entries: slots - 1, unwritten: weight / 20 },
             state: PolicyState::default(),
-            words: vec![0; words_for(slots)],
+            words: vec![0; state::history_words(slots)],
             slots: TestEntries {
                 words: vec![0; count],
                 held: vec![None; count],
@@ -100,7 +104,13 @@ impl TestShard {
     }
 
     fn policy(&mut self) -> Policy<'_, TestEntries> {
-        Policy::new(self.kind, self.budget, &mut self.state, &mut self.words, &mut self.slots)
+        Policy::new(
+            PolicySettings { kind: self.kind, optimize: self.optimize },
+            self.budget,
+            &mut self.state,
+            &mut self.words,
+            &mut self.slots,
+        )
     }
 
     fn decide<T>(
@@ -116,7 +126,7 @@ impl TestShard {
                 assert!(slots.is_live(slot) && !is_young(slots, slot));
                 tenured += slots.weight(slot);
             }
-            PolicyEvent::Evicted(slot, _) => slots.vacate(slot),
+            PolicyEvent::Evicted(slot, _) => slots.free(slot),
         });
         self.tenured += tenured;
         result
@@ -132,7 +142,7 @@ impl TestShard {
             Some(slot) => self.policy().hit(slot),
             None => {
                 let slot = self.slots.occupy(key, weight);
-                self.decide(|policy, mut sink| policy.insert(slot, &mut sink));
+                self.decide(|policy, mut sink| policy.add(slot, of_pages(weight), &mut sink));
             }
         }
         found.is_some()
@@ -147,7 +157,7 @@ impl TestShard {
     fn remove(&mut self, key: u64) {
         if let Some(slot) = self.slot(key) {
             self.policy().remove(slot);
-            self.slots.vacate(slot);
+            self.slots.free(slot);
         }
     }
 
@@ -161,4 +171,8 @@ impl TestShard {
 fn hotspot(hot: u64, count: usize) -> impl Iterator<Item = u64> {
     let mut dice = Rng::with_seed(hot);
     (0..count).map(move |_| if dice.u8(..4) > 0 { dice.u64(..hot) } else { dice.u64(hot..4 * hot) })
+}
+
+fn of_pages(weight: u64) -> ObjectPart {
+    ObjectPart::whole(weight * PAGE_SIZE as u64)
 }

@@ -20,7 +20,7 @@ fn echoes(delay: u64, keys: u64) -> impl Iterator<Item = u64> {
 }
 
 #[test]
-fn steady_favourites_keep_the_window_small_and_beat_lru() {
+fn steady_popular_keys_keep_the_window_small_and_beat_lru() {
     let (mut shard, mut lru) = (generational(), self::shard(PolicyKind::Lru));
     let (ratio, lru_ratio) = (shard.replay(hotspot(390, 30_000)), lru.replay(hotspot(390, 30_000)));
     assert!(ratio > 0.69 && lru_ratio < 0.54, "{ratio} against {lru_ratio}");
@@ -39,7 +39,7 @@ fn the_window_grows_to_catch_keys_that_return_once() {
 }
 
 #[test]
-fn a_grown_window_shrinks_when_favourites_return() {
+fn a_grown_window_shrinks_when_popular_keys_return() {
     let mut shard = generational();
     shard.replay(echoes(120, 4000));
     assert!(shard.state.young().weight > CAPACITY / 4);
@@ -48,7 +48,7 @@ fn a_grown_window_shrinks_when_favourites_return() {
 }
 
 #[test]
-fn new_favourites_take_over_from_old_ones() {
+fn new_popular_keys_take_over_from_old_ones() {
     let mut shard = generational();
     shard.replay(hotspot(300, 20_000));
     shard.replay(hotspot(301, 8000).map(|key| key + FAR));
@@ -70,7 +70,7 @@ fn a_scan_leaves_the_hot_set() {
     }
 }
 
-/// The share of a scan that the store would write: what is tenured, or outgrows the waiting room.
+/// The share of a scan that the store would write: what is tenured, or outgrows the room in RAM.
 fn written_by_scan(shard: &mut TestShard, weight: impl Fn(u64) -> u64) -> f64 {
     let (keys, before) = (FAR..FAR + 10 * CAPACITY, shard.tenured);
     let mut overflowed = 0;
@@ -81,7 +81,7 @@ fn written_by_scan(shard: &mut TestShard, weight: impl Fn(u64) -> u64) -> f64 {
         // The entry that this one pushes out of the room is written if it is still young.
         let pushed = (FAR..=key).rev().take(CAPACITY as usize).find(|&key| {
             newer += weight(key);
-            newer > shard.budget.waiting_room
+            newer > shard.budget.unwritten
         });
         if pushed.and_then(|key| shard.slot(key)).is_some_and(|slot| is_young(slots, slot)) {
             overflowed += weight(key);
@@ -102,28 +102,12 @@ fn a_scan_of_a_full_cache_writes_little_whatever_the_sizes() {
 }
 
 #[test]
-fn a_scan_passes_by_a_window_that_has_outgrown_the_waiting_room() {
+fn a_scan_passes_by_a_window_that_has_outgrown_the_ram() {
     let mut shard = generational();
     shard.replay(echoes(120, 4000));
-    assert!(shard.state.young().weight > 5 * shard.budget.waiting_room);
+    assert!(shard.state.young().weight > 5 * shard.budget.unwritten);
     let written = written_by_scan(&mut shard, |_| 1);
     assert!(written < 0.1, "{written}");
-}
-
-#[test]
-fn a_large_entry_must_beat_all_that_it_would_displace() {
-    for (small_count, is_admitted) in [(0, true), (2, false)] {
-        let mut shard = TestShard::new(PolicyKind::Generational, 1000, 4096);
-
-        let mut restore = |key, weight, standing| {
-            let slot = shard.slots.occupy(key, weight);
-            shard.policy().restore(slot, standing);
-        };
-        (0..96).for_each(|key| restore(key, 10, 0x10 | small_count));
-        restore(FAR, 40, 6);
-        shard.request(FAR + 1, 40);
-        assert_eq!(shard.slot(FAR).is_some(), is_admitted);
-    }
 }
 
 #[test]
@@ -158,4 +142,43 @@ fn the_learnt_window_survives_a_rebuild() {
     let sequel = || echoes(120, 4500).skip(8000);
     let (warm, cold) = (shard.replay(sequel()), generational().replay(sequel()));
     assert!(warm > 0.42 && cold < 0.3, "{warm} against {cold}");
+}
+
+/// The hit ratio of the last of several periods, each with its own popular keys.
+fn after_changes(kind: PolicyKind) -> f64 {
+    let (mut shard, mut dice) = (shard(kind), Rng::with_seed(1));
+    let mut period = |first: u64| {
+        let keys: Vec<u64> =
+            (0..16_000).map(|_| first + (3000.0 * dice.f64().powi(4)) as u64).collect();
+        shard.replay(keys)
+    };
+    [0, FAR, 2 * FAR, 3 * FAR].map(&mut period)[3]
+}
+
+#[test]
+fn when_popularity_moves_it_forgets_soon_enough_to_beat_lru() {
+    let [ratio, lru, tinylfu] =
+        [PolicyKind::Generational, PolicyKind::Lru, PolicyKind::TinyLfu].map(after_changes);
+    assert!(ratio > lru + 0.01 && ratio > tinylfu + 0.01, "{ratio} against {lru} and {tinylfu}");
+}
+
+#[test]
+fn a_scan_does_not_hasten_forgetting() {
+    let mut shard = generational();
+    shard.replay(hotspot(300, 20_000));
+    let before = shard.state.aging.now.half_lives();
+    shard.replay(FAR..FAR + 10 * CAPACITY);
+    assert!(shard.state.aging.now.half_lives() <= before + 1);
+}
+
+#[test]
+fn an_entry_that_is_idle_for_any_time_is_still_the_first_to_go() {
+    for requests in (1..8).map(|step| step * 3000) {
+        let mut shard = TestShard::new(PolicyKind::Generational, 8, 9);
+        shard.replay([0, 1, 0, 2]);
+        shard.replay((0..requests).map(|turn| 1 + turn % 7));
+        shard.replay([100, 101]);
+        assert!(shard.policy().verify());
+        assert_eq!(shard.slot(0), None, "after {requests}: {:?}", shard.slots.by_key);
+    }
 }

@@ -14,12 +14,13 @@ impl NextUses {
         let (mut next, mut upcoming) = (vec![0; requests.len()], Map::default());
         for (turn, request) in requests.iter().enumerate().rev() {
             // "Never" is a turn past the end, and a different one for each key.
-            next[turn] = upcoming.insert(request.key, turn).unwrap_or(requests.len() + turn);
+            next[turn] =
+                upcoming.insert(request.response_key(), turn).unwrap_or(requests.len() + turn);
         }
         NextUses(next)
     }
 
-    /// It must be given the requests that this future was made of.
+    /// It must be given the requests that `self` was made from.
     pub(in crate::sim) fn belady(&self, capacity: u64) -> impl SimulatedCache {
         Belady { next: &self.0, turn: 0, capacity, room: capacity, weights: BTreeMap::new() }
     }

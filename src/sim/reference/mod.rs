@@ -5,17 +5,21 @@
 
 mod arc;
 mod belady;
+mod gdsf;
 mod lfu;
 mod lirs;
 mod lists;
 mod queued;
 mod sampled_lru;
+mod sieve;
 
 pub use arc::AdaptiveReplacement;
 pub use belady::NextUses;
+pub use gdsf::Gdsf;
 pub use lfu::Lfu;
 pub use lirs::Lirs;
 pub use queued::{Fifo, ResidentTwoQueue, S3Fifo, SegmentedLru};
 pub use sampled_lru::SampledLru;
+pub use sieve::Sieve;
 
 type Map<V> = std::collections::HashMap<u64, V, foldhash::fast::FixedState>;

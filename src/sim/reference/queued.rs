@@ -108,8 +108,12 @@ impl SimulatedCache for ResidentTwoQueue {
 
 /// S3-FIFO (Yang, Zhang, Qiu, Yue and Rashmi): a small FIFO of a tenth, a main FIFO that gives its
 /// entries up to three more rounds, and ghosts of those that left the small one.
+///
+/// As in the authors' libCacheSim, an entry that is heavier than the small FIFO is not stored, and
+/// until the first eviction a full small FIFO overflows into the main one.
 pub struct S3Fifo {
     capacity: u64,
+    has_evicted: bool,
     lists: Lists<3>,
 }
 
@@ -121,10 +125,11 @@ impl S3Fifo {
     const MOST_ROUNDS: u8 = 3;
 
     pub fn new(capacity: u64) -> Self {
-        S3Fifo { capacity, lists: Lists::new() }
+        S3Fifo { capacity, has_evicted: false, lists: Lists::new() }
     }
 
     fn evict(&mut self) {
+        self.has_evicted = true;
         let (lists, main) = (&mut self.lists, self.capacity - self.capacity / 10);
         if lists.weight(Self::MAIN) <= main && lists.weight(Self::SMALL) > 0 {
             while lists.oldest(Self::SMALL).is_some_and(|item| item.count >= Self::HITS_TO_STAY) {
@@ -145,26 +150,24 @@ impl S3Fifo {
 
 impl SimulatedCache for S3Fifo {
     fn request(&mut self, key: u64, weight: u64) -> bool {
-        let list = match self.lists.get(key) {
+        let small = (self.capacity / 10).max(1);
+        let is_ghost = match self.lists.get(key) {
             Some(item) if item.list != Self::GHOSTS => {
                 if let Some(count) = self.lists.count_mut(key) {
                     *count = Self::MOST_ROUNDS.min(item.count + 1);
                 }
                 return true;
             }
-            _ if weight > self.capacity => return false,
-            Some(_) => {
-                self.lists.remove(key);
-                Self::MAIN
-            }
-            None => Self::SMALL,
+            _ if weight > small => return false,
+            found => found.and_then(|_| self.lists.remove(key)).is_some(),
         };
         while self.lists.weight(Self::SMALL) + self.lists.weight(Self::MAIN) + weight
             > self.capacity
         {
             self.evict();
         }
-        self.lists.put(list, key, weight);
+        let overflows = !self.has_evicted && self.lists.weight(Self::SMALL) >= small;
+        self.lists.put(if is_ghost || overflows { Self::MAIN } else { Self::SMALL }, key, weight);
         false
     }
 }

@@ -1,0 +1,62 @@
+//! GreedyDual-Size-Frequency (Cherkasova): evicts the entry of lowest priority, which is its
+//! requests for each unit of weight, plus the priority last evicted when it was last requested.
+
+use std::collections::BTreeMap;
+
+use super::Map;
+use crate::sim::SimulatedCache;
+
+/// A priority and a turn. Positive floats order as their bits do.
+type QueuePosition = (u64, u64);
+
+#[derive(Clone, Copy)]
+struct GdsfEntry {
+    requests: u64,
+    weight: u64,
+    position: QueuePosition,
+}
+
+pub struct Gdsf {
+    capacity: u64,
+    room: u64,
+    turn: u64,
+    /// The priority of the entry that was last evicted.
+    inflation: f64,
+    entries: Map<GdsfEntry>,
+    queue: BTreeMap<QueuePosition, u64>,
+}
+
+impl Gdsf {
+    pub fn new(capacity: u64) -> Self {
+        let (entries, queue) = Default::default();
+        Gdsf { capacity, room: capacity, turn: 0, inflation: 0.0, entries, queue }
+    }
+
+    fn enqueue(&mut self, key: u64, requests: u64, weight: u64) {
+        self.turn += 1;
+        let position = ((self.inflation + requests as f64 / weight as f64).to_bits(), self.turn);
+        self.queue.insert(position, key);
+        self.entries.insert(key, GdsfEntry { requests, weight, position });
+    }
+}
+
+impl SimulatedCache for Gdsf {
+    fn request(&mut self, key: u64, weight: u64) -> bool {
+        if let Some(&entry) = self.entries.get(&key) {
+            self.queue.remove(&entry.position);
+            self.enqueue(key, entry.requests + 1, entry.weight);
+            return true;
+        }
+        if weight <= self.capacity {
+            while self.room < weight
+                && let Some(((priority, _), lowest)) = self.queue.pop_first()
+            {
+                self.inflation = f64::from_bits(priority);
+                self.room += self.entries.remove(&lowest).map_or(0, |entry| entry.weight);
+            }
+            self.room -= weight;
+            self.enqueue(key, 1, weight);
+        }
+        false
+    }
+}
