@@ -1,6 +1,6 @@
-//! Asking a proxy for objects as its clients do, for `warm` and `demo`.
+//! Asking a proxy for objects as its clients do, for `warm`.
 //!
-//! The origin client already pools, verifies certificates and times out, so the proxy is simply
+//! The origin client already pools, verifies certificates and times out, so the proxy is
 //! made its origin.
 
 use std::path::{Path, PathBuf};

@@ -1,7 +1,8 @@
 //! `tenure warm`
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap};
+mod client;
+
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufRead};
 use std::num::NonZeroU16;
@@ -9,33 +10,28 @@ use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use futures_util::{StreamExt, stream};
-use http::header::HOST;
-use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use http::{HeaderName, HeaderValue};
 use indicatif::{ProgressBar, ProgressStyle};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::fetch::{Fetched, Fetcher};
+use self::client::{AdminWarmer, PublicWarmer, WarmClient};
+use super::admin_client::{AdminAddress, TokenArgs};
 use super::output::{self, CommandResult};
+use crate::proxy::WarmOutcome;
 use crate::{config, server};
 
 const EXAMPLES: &str = "\
 Examples:
-  tenure warm urls.txt
+  tenure warm urls.txt --admin 127.0.0.1:9180
+  tenure warm urls.txt --admin cache-1 --token-file admin.token --header 'Accept: image/avif'
   tenure warm urls.txt --proxy http://cache-1:8080 --concurrency 64
-  tenure warm urls.txt --header 'Accept: image/avif'
-  grep avatars urls.txt | tenure warm -
+  grep avatars urls.txt | tenure warm - --admin localhost
 
 The list has a URL or a path on each line; blank lines and # comments are skipped.
-The exit status is 1 if any of them failed.";
+With --admin, even a full cache stores the objects. Without it they are requested as any client
+would, and a full cache may refuse them. The exit status is 1 if any of them failed.";
 
-/// Where a bare path goes without `--proxy`.
-const DEFAULT_PROXY: &str = "http://127.0.0.1:8080";
-
-/// URLs listed for each cause of failure.
-const FAILURES_SHOWN: usize = 5;
-
-/// What a browser would encode in a URL that was typed, besides text that is not ASCII.
-const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+/// URLs listed for each reason.
+const URLS_SHOWN: usize = 5;
 
 /// Fill a running proxy's cache from a list of URLs
 #[derive(clap::Args)]
@@ -44,7 +40,14 @@ pub struct WarmArgs {
     /// The list, or - for standard input
     list: PathBuf,
 
-    /// Send every request here, with its URL's host as Host [default: to the URL's host]
+    /// Have the proxy with this admin port fetch the URLs itself, and store them even if it is full
+    #[arg(long, value_name = "NODE")]
+    admin: Option<AdminAddress>,
+
+    #[command(flatten)]
+    token: TokenArgs,
+
+    /// Without --admin, send every request here, with its URL's host as Host [default: to the URL's host]
     #[arg(long, value_name = "URL")]
     proxy: Option<String>,
 
@@ -67,126 +70,100 @@ fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
 }
 
 pub fn run(arguments: WarmArgs) -> CommandResult {
-    let list = &arguments.list;
-    let urls = read_list(list).map_err(|error| format!("{}: {error}", list.display()))?;
+    let WarmArgs { list, admin, token, proxy, concurrency, header, ca_file } = arguments;
+    let urls = read_list(&list).map_err(|error| format!("{}: {error}", list.display()))?;
     if urls.is_empty() {
         return Err(format!("{} lists no URLs", list.display()).into());
     }
+    let client = &match admin {
+        Some(address) => WarmClient::Admin(AdminWarmer::new(address, token.token()?)),
+        None => WarmClient::Public(PublicWarmer::new(ca_file)),
+    };
+    let (proxy, headers) = (proxy.as_deref(), &header.into_iter().collect());
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left")?;
     let progress = ProgressBar::new(urls.len() as u64).with_style(style);
-    let warmer = &Warmer { arguments: &arguments, fetchers: RefCell::default() };
-    let mut tally = WarmTotals::default();
+    let mut totals = WarmTotals::default();
     server::runtime()?.block_on(async {
-        let warmings = stream::iter(&urls).map(|url| async move { (url, warmer.warm(url).await) });
-        let mut outcomes = warmings.buffer_unordered(arguments.concurrency.get().into());
+        let warm = |url| async move { (url, client.warm(url, proxy, headers).await) };
+        let urls = stream::iter(urls.iter().map(String::as_str));
+        let mut outcomes = urls.map(warm).buffer_unordered(concurrency.get().into());
         while let Some((url, outcome)) = outcomes.next().await {
-            tally.count(url, outcome);
+            totals.count(url, outcome);
             progress.inc(1);
         }
     });
     progress.finish_and_clear();
-    tally.report(urls.len())
+    totals.report(matches!(client, WarmClient::Admin(_)), urls.len())
 }
 
 fn read_list(path: &Path) -> io::Result<Vec<String>> {
     let source: Box<dyn io::Read> =
         if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     let mut urls = Vec::new();
-    for line in config::text::reader(source).lines() {
-        let line = line?;
-        let url = line.trim();
-        if !url.is_empty() && !url.starts_with('#') {
-            urls.push(url.to_owned());
-        }
+    for (number, line) in (1u64..).zip(config::text::reader(source).split(b'\n')) {
+        let line = String::from_utf8(line?).map_err(|_| {
+            io::Error::other(format!(
+                "line {number} is not UTF-8 or UTF-16; save the file as UTF-8"
+            ))
+        })?;
+        let is_url = |text: &&str| !text.is_empty() && !text.starts_with('#');
+        urls.extend(line.split('\r').map(str::trim).filter(is_url).map(str::to_owned));
     }
     Ok(urls)
 }
 
-struct Warmer<'a> {
-    arguments: &'a WarmArgs,
-    /// By server.
-    fetchers: RefCell<HashMap<String, Result<Fetcher, String>>>,
-}
-
-struct Warmed {
-    was_stored: bool,
-    bytes: u64,
-}
-
-impl Warmer<'_> {
-    async fn warm(&self, url: &str) -> Result<Warmed, String> {
-        const MALFORMED: &str = "neither a URL nor a path";
-        let url: Uri =
-            utf8_percent_encode(url, UNSAFE).to_string().parse().map_err(|_| MALFORMED)?;
-        let mut headers: HeaderMap = self.arguments.header.iter().cloned().collect();
-        let own_server = match (url.scheme(), url.authority()) {
-            (Some(scheme), Some(host)) => {
-                headers.entry(HOST).or_insert(host.as_str().parse().map_err(|_| MALFORMED)?);
-                format!("{scheme}://{host}")
-            }
-            (None, None) if url.path().starts_with('/') => DEFAULT_PROXY.to_owned(),
-            _ => return Err(MALFORMED.into()),
-        };
-        let server = match &self.arguments.proxy {
-            Some(proxy) if proxy.contains("://") => proxy.clone(),
-            Some(proxy) => format!("http://{proxy}"),
-            None => own_server,
-        };
-        let connect = |server: &String| Fetcher::new(server, self.arguments.ca_file.clone());
-        let fetcher =
-            self.fetchers.borrow_mut().entry(server).or_insert_with_key(connect).clone()?;
-        let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
-        judge(&fetcher.get(&format!("{}{query}", url.path()), headers).await?)
-    }
-}
-
-fn judge(fetched: &Fetched) -> Result<Warmed, String> {
-    if !fetched.status.is_success() && !fetched.status.is_redirection() {
-        return Err(format!("answered {}", fetched.status));
-    }
-    let values =
-        fetched.headers.get_all("cache-status").iter().filter_map(|value| value.to_str().ok());
-    let mut members = values.flat_map(|value| value.split(',')).map(str::trim);
-    let ours = members.rfind(|member| member.starts_with("tenure;"));
-    let ours = ours.ok_or("did not pass through tenure; name the proxy with --proxy")?;
-    let was_stored = ours.split(';').any(|parameter| parameter.trim() == "hit");
-    Ok(Warmed { was_stored, bytes: fetched.bytes })
-}
+type UrlsByReason<'a> = BTreeMap<String, Vec<&'a str>>;
 
 #[derive(Default)]
 struct WarmTotals<'a> {
-    fetched: usize,
-    fetched_bytes: u64,
+    stored: usize,
+    stored_bytes: u64,
     already_stored: usize,
-    /// By cause.
-    failures: BTreeMap<String, Vec<&'a str>>,
+    not_cacheable: UrlsByReason<'a>,
+    failed: UrlsByReason<'a>,
 }
 
 impl<'a> WarmTotals<'a> {
-    fn count(&mut self, url: &'a str, outcome: Result<Warmed, String>) {
+    fn count(&mut self, url: &'a str, outcome: WarmOutcome) {
         match outcome {
-            Ok(Warmed { was_stored: true, .. }) => self.already_stored += 1,
-            Ok(Warmed { bytes, .. }) => {
-                self.fetched += 1;
-                self.fetched_bytes += bytes;
+            WarmOutcome::Stored { bytes } => {
+                self.stored += 1;
+                self.stored_bytes += bytes;
             }
-            Err(cause) => self.failures.entry(cause).or_default().push(url),
+            WarmOutcome::AlreadyStored => self.already_stored += 1,
+            WarmOutcome::NotCacheable { reason } => {
+                self.not_cacheable
+                    .entry(format!("not cacheable ({reason})"))
+                    .or_default()
+                    .push(url);
+            }
+            WarmOutcome::Failed { reason } => self.failed.entry(reason).or_default().push(url),
         }
     }
 
-    fn report(&self, total: usize) -> CommandResult {
-        let Self { fetched, fetched_bytes, already_stored, failures } = self;
-        let (size, failed) = (ByteSize(*fetched_bytes), total - fetched - already_stored);
+    /// Only the admin port can confirm that what was fetched has been stored.
+    fn report(&self, is_confirmed: bool, total: usize) -> CommandResult {
+        let Self { stored, already_stored, .. } = self;
+        let count = |urls: &UrlsByReason| urls.values().map(Vec::len).sum::<usize>();
+        let (not_cacheable, failed) = (count(&self.not_cacheable), count(&self.failed));
+        let (verb, size) =
+            (if is_confirmed { "stored" } else { "fetched" }, ByteSize(self.stored_bytes));
         output::say(format_args!(
-            "{fetched} fetched ({size}), {already_stored} already stored, {failed} failed"
+            "{stored} {verb} ({size}), {already_stored} already stored, {failed} failed, \
+             {not_cacheable} not cacheable"
         ))?;
-        for (cause, urls) in failures {
-            output::complain(format_args!("{} {}:", urls.len(), output::harmless(cause)));
-            for url in urls.iter().take(FAILURES_SHOWN) {
+        if !is_confirmed && *stored > 0 {
+            output::complain(
+                "a full cache may refuse what was fetched; with --admin it stores it all",
+            );
+        }
+        for (reason, urls) in self.not_cacheable.iter().chain(&self.failed) {
+            output::complain(format_args!("{} {}:", urls.len(), output::harmless(reason)));
+            for url in urls.iter().take(URLS_SHOWN) {
                 output::complain(format_args!("  {}", output::harmless(url)));
             }
-            if urls.len() > FAILURES_SHOWN {
-                output::complain(format_args!("  and {} more", urls.len() - FAILURES_SHOWN));
+            if urls.len() > URLS_SHOWN {
+                output::complain(format_args!("  and {} more", urls.len() - URLS_SHOWN));
             }
         }
         if failed == 0 { Ok(()) } else { Err(format!("{failed} of {total} URLs failed").into()) }
