@@ -1,21 +1,29 @@
-"""Memory stays bounded while 200 slow clients read one large object, cold and then stored."""
+"""Memory stays bounded while 200 slow clients read one large object, cold and then stored, and while
+HTTP/2 clients leave whole pages of pictures unread."""
 
 import contextlib
 import hashlib
 import http.client
 import os
 import socket
+import struct
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from rig import MIB, PATIENCE, Nginx, Tenure, arguments, expect, get, scratch, write_random
+from rig import BLOCK, MIB, PATIENCE, Nginx, Tenure, arguments, expect, get, scratch, wait_until, write_random
 
 READERS = 200
 SIPS = 40
 SIP = 32 << 10
 # With the sip's size, this holds a reader to 640 KiB a second at most.
 PAUSE = 0.05
+
+PAGES = 10
+STREAMS = 100
+PICTURE = 200_000
+HEADERS, SETTINGS = 1, 4
+END_STREAM_AND_HEADERS = 5
 
 
 @contextlib.contextmanager
@@ -52,7 +60,38 @@ def read_slowly(proxy: Tenure, original: Path, wanted: str, starts: list[int]) -
         expect(found.hexdigest() == wanted, "the fast client's copy differs")
         for number in range(SIPS // 2, SIPS):
             sip(number)
-    proxy.expect_bounded_memory()
+    # Each reader may hold a block, which readers at the same place share.
+    proxy.expect_bounded_memory(len(set(starts)) * BLOCK)
+
+
+def frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
+    return len(payload).to_bytes(3) + struct.pack(">BBI", kind, flags, stream) + payload
+
+
+def unread_page(targets: list[str]) -> bytes:
+    """An HTTP/2 client's requests. In HPACK they are GET, http, a literal path and a literal host."""
+    heads = (bytes([0x82, 0x86, 0x04, len(target)]) + target.encode() + b"\x01\x01a" for target in targets)
+    requests = (frame(HEADERS, END_STREAM_AND_HEADERS, 2 * number + 1, head) for number, head in enumerate(heads))
+    return b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + frame(SETTINGS, 0, 0, b"") + b"".join(requests)
+
+
+def stall_http2(proxy: Tenure) -> None:
+    def fetch(target: str) -> None:
+        with get(proxy.address, target) as response:
+            expect(len(response.read()) == PICTURE, "a wrong body")
+
+    pages = [[f"/picture?{page}-{number}" for number in range(STREAMS)] for page in range(PAGES)]
+    for page in pages:
+        for target in page:
+            fetch(target)
+    host, port = proxy.address.split(":")
+    with contextlib.ExitStack() as stack:
+        for page in pages:
+            stack.enter_context(socket.create_connection((host, int(port)))).sendall(unread_page(page))
+        responses = 2 * PAGES * STREAMS
+        wait_until("every stream has begun", lambda: proxy.metric("tenure_first_byte_seconds_count") >= responses)
+        fetch(pages[0][0])
+        proxy.expect_bounded_memory()
 
 
 def main() -> None:
@@ -69,6 +108,10 @@ def main() -> None:
                 for state in ("cold", "stored"):
                     print(f"{READERS} readers {name}, {state}: ", end="", flush=True)
                     read_slowly(proxy, origin.root / "large", wanted, starts)
+        write_random(origin.root / "picture", PICTURE)
+        with scratch() as home, Tenure(options.binary, home, origin.url) as proxy:
+            print(f"{PAGES} HTTP/2 connections with {STREAMS} unread streams: ", end="", flush=True)
+            stall_http2(proxy)
 
 
 if __name__ == "__main__":

@@ -220,11 +220,11 @@ class Tenure:
         expect(values, f"no metric {name}")
         return sum(map(float, values))
 
-    def expect_bounded_memory(self) -> None:
+    def expect_bounded_memory(self, for_connections: int = 0) -> None:
         """Checks the most that this process has had resident, as the kernel recorded it."""
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         peak = int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0]) << 10
-        bound = self.memory + self.metric("tenure_index_bytes") + MEMORY_ALLOWANCE
+        bound = self.memory + self.metric("tenure_index_bytes") + MEMORY_ALLOWANCE + for_connections
         report = f"peak resident memory {peak / MIB:.0f} MiB, bound {bound / MIB:.0f} MiB"
         expect(peak < bound, report)
         print(report)
