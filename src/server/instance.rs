@@ -180,12 +180,15 @@ impl Instance {
         }
     }
 
-    /// Leaves new connections to `successor` and lets the open ones finish, unless `stopping`
-    /// turns true first.
-    pub async fn drain(mut self, successor: HandoverChannel, mut stopping: watch::Receiver<bool>) {
-        self.clock.shutdown().await;
+    /// Leaves new connections to a successor.
+    pub async fn stop_accepting(&self) {
         stop_accepting(&self.workers).await;
         stop_accepting(&self.admin_thread).await;
+    }
+
+    /// Lets the open connections finish after a hand-over, unless `stopping` turns true first.
+    pub async fn drain(mut self, successor: HandoverChannel, mut stopping: watch::Receiver<bool>) {
+        self.clock.shutdown().await;
         self.workers.enter(Phase::Draining);
         self.admin_thread.enter(Phase::Draining);
         tokio::select! {

@@ -155,6 +155,7 @@ impl Process {
         drop(sockets);
         match successor {
             Some(successor) => {
+                instance.stop_accepting().await;
                 let id = successor.peer.map_or("unknown".into(), |id| id.to_string());
                 tracing::info!("handed over to process {id}");
                 instance.drain(successor, stopping).await;
