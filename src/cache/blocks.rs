@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::body::{BodyPin, StoredBody};
+use super::body::{BodyPin, BodyRecords};
 use super::head::Head;
 use super::names::{BLOCK_SIZE, BlockNumber};
 use super::ram::Source;
@@ -17,7 +17,7 @@ const LONGEST_PART: usize = BLOCK_SIZE as usize / 2;
 impl CacheWorker {
     /// Keeps the sweeper from this version's blocks for as long as the result lives.
     pub fn pin_body(&self, partition: usize, head: &Head) -> BodyPin {
-        BodyPin::new(&self.pins, StoredBody::blocks_of(partition, head, self.hasher()))
+        BodyPin::new(&self.pins, BodyRecords::blocks_of(partition, head, self.hasher()))
     }
 
     /// Where a block is, without reading it.
@@ -83,7 +83,7 @@ impl CacheWorker {
         self.cache.ram.yield_to(&self.cache.store);
         // Its fill may fail or be revoked before it has stored a head.
         if number.start() == 0
-            && let Some(body) = StoredBody::blocks_of(partition, head, self.hasher())
+            && let Some(body) = BodyRecords::blocks_of(partition, head, self.hasher())
         {
             self.cache.inbox.suspect(body);
         }

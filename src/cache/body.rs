@@ -20,7 +20,7 @@ const LONGEST_GAP: usize = 64;
 
 /// The records that hold one version's body.
 #[derive(Clone, Copy, Debug)]
-pub struct StoredBody {
+pub struct BodyRecords {
     /// Where the object's first variant is.
     pub address: ObjectAddress,
     pub version: Version,
@@ -30,7 +30,7 @@ pub struct StoredBody {
     pub length: Option<u64>,
 }
 
-impl StoredBody {
+impl BodyRecords {
     /// The blocks of a head, if it has any.
     pub fn blocks_of(partition: usize, head: &Head, hasher: &KeyHasher) -> Option<Self> {
         (head.has_body && !head.is_inline()).then(|| {
@@ -102,7 +102,7 @@ impl StoredBody {
 }
 
 /// One worker's pinned bodies, each with its number of pins. Only the sweeper ever contends for it.
-pub type PinTable = CachePadded<Mutex<HashMap<Version, (StoredBody, usize)>>>;
+pub type PinTable = CachePadded<Mutex<HashMap<Version, (BodyRecords, usize)>>>;
 
 #[derive(Default)]
 pub struct BodyPins(Mutex<Vec<Weak<PinTable>>>);
@@ -115,7 +115,7 @@ impl BodyPins {
         table
     }
 
-    pub fn all(&self) -> HashMap<Version, StoredBody> {
+    pub fn all(&self) -> HashMap<Version, BodyRecords> {
         let mut pinned = HashMap::default();
         for table in self.0.lock().iter().filter_map(Weak::upgrade) {
             pinned.extend(table.lock().iter().map(|(&version, &(body, _))| (version, body)));
@@ -128,7 +128,7 @@ impl BodyPins {
 pub struct BodyPin(Option<(Arc<PinTable>, Version)>);
 
 impl BodyPin {
-    pub(super) fn new(table: &Arc<PinTable>, body: Option<StoredBody>) -> Self {
+    pub(super) fn new(table: &Arc<PinTable>, body: Option<BodyRecords>) -> Self {
         Self(body.map(|body| {
             table.lock().entry(body.version).or_insert((body, 0)).1 += 1;
             (table.clone(), body.version)

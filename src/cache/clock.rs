@@ -7,7 +7,7 @@ use std::hash::Hash;
 use foldhash::HashMap;
 
 /// How many entries one eviction may pass over before it gives up, so that a map full of hot
-/// entries costs its caller a bounded time. The passed ones have lost their mark for next time.
+/// entries costs its caller a bounded time. The passed ones have lost their reference bit for next time.
 const MOST_SKIPPED: usize = 64;
 
 pub struct ClockMap<K, V> {

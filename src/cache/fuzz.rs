@@ -9,7 +9,7 @@ use super::head::{Head, HeadForm};
 use super::names::{BlockNumber, LARGEST_OBJECT, ObjectId, PurgeSequence, Version};
 use crate::rules::{Freshness, RequestDirectives, Timestamp, Usability};
 
-/// The input is read as a head, and then as edits to a good one: each a place and a byte.
+/// The input is read as a head, and then as edits to a good one: each an offset and a byte.
 pub fn heads(mut input: &[u8]) {
     check(input);
     let mut edited = sample().encode(HeadForm::Plain);

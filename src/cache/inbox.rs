@@ -8,7 +8,7 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::body::StoredBody;
+use super::body::BodyRecords;
 use super::names::PurgeSequence;
 use crate::rules::Timestamp;
 use crate::store::ScanId;
@@ -19,9 +19,9 @@ pub const MOST_SUSPECTS: usize = 1 << 14;
 pub struct SweeperInbox {
     /// The earliest time at which a stored head dies, in Unix milliseconds.
     next_death: CachePadded<AtomicU64>,
-    suspects: Mutex<Vec<StoredBody>>,
+    suspects: Mutex<Vec<BodyRecords>>,
     /// The bodies of heads that were stored during the pass in progress, which will not visit those.
-    pub claimed: Mutex<Vec<StoredBody>>,
+    pub claimed: Mutex<Vec<BodyRecords>>,
     /// A purge of everything, and the pass that was begun with it.
     pub total_purge: Mutex<Option<(PurgeSequence, ScanId)>>,
     /// The last such purge whose room has been freed.
@@ -62,7 +62,7 @@ impl SweeperInbox {
     }
 
     /// Reports a body that may be left without a head.
-    pub fn suspect(&self, body: StoredBody) {
+    pub fn suspect(&self, body: BodyRecords) {
         let mut suspects = self.suspects.lock();
         if suspects.len() < MOST_SUSPECTS {
             suspects.push(body);
@@ -71,7 +71,7 @@ impl SweeperInbox {
         }
     }
 
-    pub fn take_suspects(&self) -> Vec<StoredBody> {
+    pub fn take_suspects(&self) -> Vec<BodyRecords> {
         mem::take(&mut self.suspects.lock())
     }
 }

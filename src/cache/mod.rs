@@ -24,6 +24,7 @@ mod object;
 mod purges;
 mod purging;
 mod ram;
+mod recent_reads;
 mod shared;
 mod storing;
 mod sweeper;

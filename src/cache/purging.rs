@@ -9,8 +9,8 @@ use super::shared::SharedCache;
 use super::worker::CacheWorker;
 use crate::store::{NotDurable, Purge};
 
-/// How long the answer to a purge of everything waits for its room to be free. That is enough for
-/// a few million entries; the rest follow in the background.
+/// How long the answer to a purge of everything waits for its room to be free. In a large cache
+/// the rest follows in the background.
 const LONGEST_CLEARING: Duration = Duration::from_secs(1);
 
 /// A purge that is in force but not yet durable.

@@ -9,7 +9,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use http::header::VARY;
 
-use super::body::StoredBody;
+use super::body::BodyRecords;
 use super::head::{Head, HeadForm};
 use super::names::{ObjectAddress, ObjectId};
 use super::object::{StoredObject, now};
@@ -157,7 +157,7 @@ impl CacheWorker {
         predecessor: Predecessor,
     ) -> bool {
         let (cache, slot) = (&*self.cache, new.slot);
-        let body = StoredBody::of(slot, new.head, form, self.hasher());
+        let body = BodyRecords::of(slot, new.head, form, self.hasher());
         let options = InsertOptions {
             object_bytes: new.head.length.filter(|_| new.head.has_body).unwrap_or(0),
             has_dependents: body.is_some(),

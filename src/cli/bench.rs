@@ -48,8 +48,9 @@ pub fn run(arguments: BenchArgs) -> CommandResult {
             serde_json::json!({ "entries": store.entries() })
         }
         BenchTask::Checkpoints => {
-            let [full, changes] = store.measure_checkpoints(config.storage.average_entry_size);
-            serde_json::json!({ "entries": store.entries(), "full_bytes": full, "changes_bytes": changes })
+            let [(full, _), (changes, time)] =
+                store.measure_checkpoints(config.storage.average_entry_size);
+            serde_json::json!({ "entries": store.entries(), "full_bytes": full, "changes_bytes": changes, "changes_seconds": time.as_secs_f64() })
         }
         BenchTask::Hotspot { keys, look_ups, lock_each } => {
             let recording = if lock_each { HitRecording::LockEach } else { HitRecording::Batched };

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use crate::buffer::PAGE_SIZE;
 
-/// A device's place among those in use, counted from zero in the order of their identities. So it
+/// A device's position among those in use, counted from zero in the order of their identities. So it
 /// survives renaming and reordering, but not a change to the set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DeviceNumber(pub u8);

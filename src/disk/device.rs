@@ -20,7 +20,7 @@ use super::timeout::{BlockingCall, IoTimeouts};
 use crate::buffer::Buffer;
 use crate::config::Storage;
 
-/// How often a writer that is held up looks whether the device has recovered or been retired.
+/// How often a writer that is held up looks whether the device has recovered or failed.
 const RECHECK: Duration = Duration::from_millis(100);
 
 /// What the other devices have in flight is at most this fraction of the memory, which is half of
@@ -135,7 +135,7 @@ impl CacheDevice {
     }
 
     /// Waits until writes may start, and says how many bytes of them; the last record may go beyond
-    /// that. `None` means never: the device is retired or released.
+    /// that. `None` means never: the device has failed or been released.
     pub async fn write_room(&self) -> Option<u64> {
         loop {
             let write_ended = pin!(self.pacing.write_ended.notified());
@@ -167,7 +167,7 @@ impl CacheDevice {
         self.medium.unlock();
     }
 
-    /// Makes a blocking call on the medium, and retires the device if the call hangs.
+    /// Makes a blocking call on the medium, and fails the device if the call hangs.
     pub(super) fn call<T: Send + 'static>(
         &self,
         call: impl FnOnce(&(dyn Medium + 'static)) -> T + Send + 'static,

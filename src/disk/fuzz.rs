@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 
 use super::address::Page;
 use super::format::{
-    BodyPart, CacheIdentity, ChecksumSeed, DeviceContent, DeviceLayout, Record, RecordHead,
-    RecordKey, Superblock,
+    CacheIdentity, ChecksumSeed, DeviceContent, DeviceLayout, Record, RecordHead, RecordKey,
+    RecordPart, Superblock,
 };
 use super::medium::{Descriptor, Medium};
 use crate::buffer::{Buffer, PAGE_SIZE};
@@ -152,10 +152,10 @@ pub fn records(mut input: &[u8]) {
         None => assert!(image != built.image()),
     }
     let wanted = part * 170..part * 300 + 1;
-    let needed = BodyPart::pages_needed(&wanted);
+    let needed = RecordPart::pages_needed(&wanted);
     let pages =
         image.chunks(PAGE_SIZE).enumerate().filter(|(page, _)| *page == 0 || needed.contains(page));
-    match BodyPart::verify(
+    match RecordPart::verify(
         buffer(&pages.map(|(_, bytes)| bytes).collect::<Vec<_>>().concat()),
         seed,
         &key,

@@ -1,6 +1,6 @@
 //! Decides how much may be written to a device now. It has no clock: time is an argument.
 //!
-//! A read that arrives behind writes waits for them, so the bytes in flight are the lever. Reads
+//! A read that arrives behind writes waits for them, so the bytes in flight are what it limits. Reads
 //! that met no write show what the device can do. When those that did meet one are much slower, the
 //! depth shrinks by a quarter; otherwise it creeps back up.
 

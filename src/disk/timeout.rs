@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 pub struct IoTimeouts {
     /// A read that takes longer is a miss, and its device is left alone until it answers.
     pub read: Duration,
-    /// A device on which anything takes longer is retired.
+    /// A device on which anything takes longer has failed.
     pub device: Duration,
 }
 

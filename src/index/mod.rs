@@ -6,7 +6,7 @@
 //!
 //! | Array | Bytes a slot | Holds |
 //! | --- | --- | --- |
-//! | entries | 16 | fingerprint and place |
+//! | entries | 16 | fingerprint and location |
 //! | chains | 4 | the slot's generation, and the next slot of its bucket |
 //! | buckets | 2 | the first slot of each chain |
 //! | links | 8 | the policy's queues |

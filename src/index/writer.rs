@@ -1,8 +1,8 @@
 //! The one writer of a shard.
 //!
-//! Slots are the truth: a slot is filled and emptied by a single store of its place. Buckets,
+//! Slots are the truth: a slot is filled and emptied by a single store of its location. Buckets,
 //! chains and the free list only speed things up, and [`TableWriter::relink`] makes them anew. The
-//! shard is marked while it is being changed, so the process may be killed between any two stores.
+//! shard is flagged dirty while it is being changed, so the process may be killed between any two stores.
 
 use std::io;
 use std::sync::Arc;

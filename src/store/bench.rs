@@ -91,9 +91,9 @@ impl Store {
         Some(())
     }
 
-    /// Stocks the store, and then replaces one entry in a hundred. Gives the bytes of the checkpoint
-    /// after each step.
-    pub fn measure_checkpoints(&self, bytes: u64) -> [u64; 2] {
+    /// Stocks the store, and then replaces one entry in a hundred. Gives the bytes and the time
+    /// of the checkpoint after each step.
+    pub fn measure_checkpoints(&self, bytes: u64) -> [(u64, Duration); 2] {
         self.maintenance.stop();
         let checkpoint = |occasion| {
             let written = || {
@@ -104,10 +104,10 @@ impl Store {
                     .map(|device| device.written_bytes())
                     .sum::<u64>()
             };
-            let before = written();
             self.stock(bytes);
+            let (before, began) = (written(), Instant::now());
             self.checkpoint(occasion);
-            written() - before
+            (written() - before, began.elapsed())
         };
         let full = checkpoint(Occasion::Stop);
         for mut shard in self.shards.iter().filter_map(StoreShard::lock) {

@@ -18,7 +18,7 @@ const STRIDE: u32 = 512;
 
 /// Hits are not changes, so only a base saves the policy's counts. One is written after this long,
 const OLDEST_BASE: Duration = Duration::from_secs(6 * 3600);
-/// and at a stop if the index has at most this many entries, which takes well under 0.1 s.
+/// and at a stop if the index has at most this many entries: under 10 MB.
 const QUICK_BASE_ENTRIES: u64 = 1 << 19;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -81,7 +81,7 @@ pub struct IndexLoader {
     partitions: Vec<(PartitionId, Range<usize>)>,
 }
 
-/// The shard that a thread added to last. Entries come shard by shard, so it is seldom another.
+/// The shard that a thread added to last. Entries come shard by shard, so it seldom changes.
 type HeldShard<'a> = Option<(usize, MutexGuard<'a, ShardData>)>;
 
 impl IndexLoader {

@@ -34,6 +34,7 @@ mod space;
 mod state;
 #[cfg(test)]
 pub mod tests;
+mod tracking;
 mod verify;
 mod waiting;
 mod worker;

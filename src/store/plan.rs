@@ -73,7 +73,7 @@ pub fn shard_ranges(geometry: &Geometry) -> impl Iterator<Item = Range<usize>> {
     })
 }
 
-/// A tenant: shards of its own, and a share of the devices and of the waiting room.
+/// A tenant: shards of its own, and a share of the devices and of the RAM for deferred records.
 pub struct PartitionState {
     pub name: String,
     pub shards: Range<usize>,

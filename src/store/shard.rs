@@ -8,11 +8,11 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::changes::ShardChanges;
 use super::context::{RemovedHeadSource, ScanId, StoreContext};
 use super::handle::{self, EntryHandle};
 use super::slots::{ShardData, ShardSlots};
-use super::space::{self, DeviceSet};
+use super::space;
+use super::tracking::ShardTracking;
 use super::waiting::WaitingRecords;
 use crate::buffer::PAGE_SIZE;
 use crate::disk::Record;
@@ -37,19 +37,6 @@ pub struct ShardState {
     is_released: bool,
 }
 
-/// What this process keeps about a shard's entries, outside the shared memory.
-pub struct ShardTracking {
-    /// The devices that worked when the shard was last verified; none before the first time.
-    pub devices: Option<DeviceSet>,
-    /// The entries on the other devices. They stay, in case their device comes back.
-    pub offline: Occupancy,
-    pub changes: ShardChanges,
-    /// Records that the next worker to hold the lock is to write.
-    pub due: Vec<Insertion>,
-    /// A bit for each slot that a pass over the index need not visit.
-    pub marks: (ScanId, Vec<u64>),
-}
-
 /// The young generation, the old one, and all that is not on a failed device.
 #[derive(Default)]
 pub struct ShardUsage {
@@ -67,13 +54,7 @@ impl StoreShard {
         context: Arc<StoreContext>,
     ) -> Self {
         let table = memory.slots.writer.table().clone();
-        let tracking = ShardTracking {
-            devices: None,
-            offline: Occupancy::default(),
-            changes: ShardChanges::new(table.slots()),
-            due: Vec::new(),
-            marks: Default::default(),
-        };
+        let tracking = ShardTracking::new(table.slots());
         let (waiting, state) = (
             Mutex::new(waiting).into(),
             Mutex::new(ShardState { memory, tracking, is_released: false }).into(),
@@ -163,13 +144,6 @@ impl StoreShard {
         if !source.is_some_and(|source| self.context.keep_removed_head(self.partition, source)) {
             self.context.space.free(locations);
         }
-    }
-}
-
-impl ShardTracking {
-    pub fn is_offline(&self, location: DiskLocation) -> bool {
-        !location.is_waiting()
-            && self.devices.is_some_and(|devices| !devices.has(location.device()))
     }
 }
 

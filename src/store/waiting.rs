@@ -44,7 +44,7 @@ impl MemoryBudget {
 struct WaitingRecord {
     insertion: Insertion,
     record: Record,
-    /// Its turn among the resting; none once it is due.
+    /// Its turn among the deferred; none once it is due.
     turn: Option<u64>,
 }
 
@@ -55,7 +55,7 @@ pub struct WaitingRecords {
     next_turn: u64,
     /// Every waiting record of the store.
     held: Arc<MemoryBudget>,
-    /// The resting records of this shard's partition.
+    /// The deferred records of this shard's partition.
     deferred: Arc<MemoryBudget>,
 }
 
@@ -92,7 +92,7 @@ impl WaitingRecords {
         (waiting.insertion == insertion).then(|| waiting.record.clone())
     }
 
-    /// Makes a resting record due.
+    /// Makes a deferred record due.
     pub fn make_due(&mut self, slot: u32) -> Option<Insertion> {
         let waiting = self.records.get_mut(&slot)?;
         self.turns.remove(&waiting.turn.take()?);

@@ -13,13 +13,13 @@ use super::insertion::{InsertOptions, Predecessor};
 use super::space;
 use super::state::Store;
 use super::writer::RecordWriter;
-use crate::disk::{BodyPart, Engine, PageRuns, ReadFault, Record, RecordKey};
+use crate::disk::{Engine, PageRuns, ReadFault, Record, RecordKey, RecordPart};
 use crate::index::{DiskLocation, Fingerprint, IndexEntry};
 
 #[derive(Clone)]
-pub struct StoreWorker(Rc<WorkerState>);
+pub struct StoreWorker(Rc<StoreWorkerState>);
 
-struct WorkerState {
+struct StoreWorkerState {
     store: Arc<Store>,
     engine: Engine,
     hits: Rc<HitBuffer>,
@@ -32,7 +32,7 @@ pub enum RecordSource {
     Disk(DiskLocation, PageRuns),
 }
 
-impl Drop for WorkerState {
+impl Drop for StoreWorkerState {
     fn drop(&mut self) {
         self.flusher.abort();
         self.writer.end();
@@ -45,7 +45,7 @@ impl StoreWorker {
         let (engine, hits) = (store.space().array.engine(), HitBuffer::new(store.clone()));
         let flusher = tokio::task::spawn_local(hits.clone().flush_when_due()).abort_handle();
         let writer = RecordWriter::start(store.clone(), engine.clone());
-        Self(Rc::new(WorkerState { store, engine, hits, flusher, writer }))
+        Self(Rc::new(StoreWorkerState { store, engine, hits, flusher, writer }))
     }
 
     pub(super) fn store(&self) -> &Store {
@@ -111,7 +111,7 @@ impl StoreWorker {
         handle: EntryHandle,
         key: &RecordKey,
         wanted: &Range<usize>,
-    ) -> Option<BodyPart> {
+    ) -> Option<RecordPart> {
         let RecordSource::Disk(location, runs) = self.locate(handle)? else { return None };
         let part = self.0.engine.read_part(location.device(), &runs, key, wanted).await.ok();
         part.filter(|part| is_checksum_of(part.checksum, location.short_checksum()))
@@ -210,7 +210,7 @@ impl StoreWorker {
     pub fn remove(&self, partition: usize, key: &RecordKey) {
         let (store, fingerprint) = (&*self.0.store, Fingerprint::of(key));
         let shard = &store.shards[store.context.partitions[partition].shard_of(fingerprint)];
-        // Until its survey, a shard's chains may hide an entry that its slots will bring back.
+        // Until it is verified, a shard's chains may hide an entry that its slots will bring back.
         if store.verified.initialized() && shard.table.find(fingerprint).is_none() {
             return;
         }

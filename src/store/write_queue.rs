@@ -1,7 +1,7 @@
-//! Records that are due, from their turn in the queue to their place in the index.
+//! Records that are due, from their turn in the queue to their location in the index.
 //!
 //! Pages are given out as late as possible, to a batch at a time, so that its records are adjacent
-//! and become one write. The queue holds only tickets: a record that is evicted, removed or
+//! and become one write. The queue holds only handles: a record that is evicted, removed or
 //! replaced while it waits is skipped, and one that was already on its way is never published.
 
 use std::collections::VecDeque;

@@ -1,4 +1,4 @@
-"""Measures the index's size, the time to start, and the gain from batching hits. Use a release build."""
+"""Measures the index's size, the times to stop and start, checkpoints, and the gain from batching hits. Use a release build."""
 
 import argparse
 import contextlib
@@ -17,9 +17,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from rig import BLOCK, ENVIRONMENT, MIB, PATIENCE, Nginx, Tenure, arguments, expect, get, scratch
+from rig import BLOCK, ENVIRONMENT, MIB, Nginx, Tenure, arguments, expect, get, scratch
 
 DEVICES = 4
+
+# Seconds for a start or a stop, which take far less even with 100 million entries.
+LONGEST = 300
 
 # A block's record has one page more than its body; about 2 % of a device is layout and slack.
 BYTES_A_BLOCK = (BLOCK + 4096) * 1.021
@@ -50,7 +53,7 @@ def seconds_to_ready(proxy: Tenure, admin: str) -> float:
     began, ready = time.monotonic(), list[float]()
 
     def poll() -> None:
-        while not ready and time.monotonic() < began + PATIENCE:
+        while not ready and time.monotonic() < began + LONGEST:
             with contextlib.suppress(OSError, AssertionError), get(admin, "/readyz"):
                 ready.append(time.monotonic())
             time.sleep(0.002)
@@ -62,26 +65,43 @@ def seconds_to_ready(proxy: Tenure, admin: str) -> float:
     return ready[0] - began
 
 
-def stop_under_load(proxy: Tenure, how: signal.Signals) -> None:
+def stop_under_load(proxy: Tenure, how: signal.Signals) -> float:
+    """Stops the proxy once it has verified its index, and times it from the signal to the exit."""
+
     def miss() -> None:
         with contextlib.suppress(OSError, http.client.HTTPException):
             while True:
                 with get(proxy.address, f"/file?{os.urandom(8).hex()}") as response:
                     response.read()
 
+    deadline = time.monotonic() + LONGEST
+    while proxy.metric("tenure_checkpoints_total") < DEVICES:
+        expect(time.monotonic() < deadline, "the first checkpoint never ended")
+        time.sleep(0.1)
     client = threading.Thread(target=miss)
     client.start()
     time.sleep(3)
+    began = time.monotonic()
     proxy.process.send_signal(how)
-    proxy.process.wait(PATIENCE)
+    proxy.process.wait(LONGEST)
+    seconds = time.monotonic() - began
     client.join()
+    return seconds
+
+
+def device_sizes(entries: int) -> list[int]:
+    """In MiB, for this many full blocks."""
+    return [int(entries * BYTES_A_BLOCK / DEVICES / MIB)] * DEVICES
+
+
+def summary(times: list[float]) -> str:
+    return f"median {statistics.median(times):.3f} s, most {max(times):.3f} s"
 
 
 def restarts(options: argparse.Namespace, origin: Nginx) -> None:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         admin = f"127.0.0.1:{probe.getsockname()[1]}"
-    sizes = [int(options.entries * BYTES_A_BLOCK / DEVICES / MIB)] * DEVICES
-    with cache(options.binary, origin.url, sizes, "256KiB", admin) as (proxy, shared):
+    with cache(options.binary, origin.url, device_sizes(options.entries), "256KiB", admin) as (proxy, shared):
         entries = bench(proxy, "stock")["entries"]
         with proxy:
             mapped = sum(path.stat().st_blocks * 512 for path in shared.iterdir())
@@ -89,14 +109,21 @@ def restarts(options: argparse.Namespace, origin: Nginx) -> None:
             print(f"{entries:,} entries: {total / entries:.2f} bytes each, {mapped / entries:.2f} of them shared")
             stops = [("SIGTERM", signal.SIGTERM), ("kill -9", signal.SIGKILL), ("no shared memory", signal.SIGTERM)]
             for name, how in stops:
-                times = []
+                stop_times, times = [], []
                 for _ in range(options.rounds):
-                    stop_under_load(proxy, how)
+                    stop_times.append(stop_under_load(proxy, how))
                     if name == "no shared memory":
                         shutil.rmtree(shared)
                     times.append(seconds_to_ready(proxy, admin))
                     expect(proxy.metric("tenure_entries") > 0.99 * entries, f"entries were lost after {name}")
-                print(f"ready after {name}: median {statistics.median(times):.3f} s, most {max(times):.3f} s")
+                print(f"{name}: stopped in {summary(stop_times)}; ready in {summary(times)}")
+
+
+def checkpoints(options: argparse.Namespace, origin: Nginx) -> None:
+    with cache(options.binary, origin.url, device_sizes(options.entries), "256KiB") as (proxy, _):
+        figures = bench(proxy, "checkpoints")
+    print(f"{figures['entries']:,} entries: a full checkpoint writes {figures['full_bytes']:,} bytes")
+    print(f"with 1 % replaced: {figures['changes_bytes']:,} bytes in {figures['changes_seconds']:.3f} s")
 
 
 def batching(options: argparse.Namespace, origin: Nginx) -> None:
@@ -111,10 +138,10 @@ def batching(options: argparse.Namespace, origin: Nginx) -> None:
 
 
 def main() -> None:
-    measurements = {"restarts": restarts, "batching": batching}
+    measurements = {"restarts": restarts, "checkpoints": checkpoints, "batching": batching}
     parser = arguments(__doc__)
     parser.add_argument("what", choices=measurements)
-    parser.add_argument("--entries", type=int, default=20_000_000, help="full blocks in the cache that restarts")
+    parser.add_argument("--entries", type=int, default=20_000_000, help="full blocks in the stocked cache")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     with scratch() as folder, Nginx(folder) as origin:

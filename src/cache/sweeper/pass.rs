@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 
 use super::metrics::SweeperMetrics;
 use super::pace::BATCH;
-use crate::cache::body::StoredBody;
+use crate::cache::body::BodyRecords;
 use crate::cache::head::{Head, HeadForm};
 use crate::cache::names::{ObjectAddress, ObjectId, Version};
 use crate::cache::object::{expired_long_ago, now};
@@ -185,10 +185,10 @@ impl<'a> SweepPass<'a> {
             cache.store.expire(handle);
         }
         cache.store.mark(self.scan, handle);
-        StoredBody::of(slot, &head, form, &cache.hasher).inspect(|body| self.mark_body(body));
+        BodyRecords::of(slot, &head, form, &cache.hasher).inspect(|body| self.mark_body(body));
     }
 
-    fn mark_body(&mut self, body: &StoredBody) {
+    fn mark_body(&mut self, body: &BodyRecords) {
         let Some(entries) = body.entries(&self.worker.store) else {
             self.unlisted.insert(body.version);
             return;

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use super::pace::BATCH;
-use crate::cache::body::StoredBody;
+use crate::cache::body::BodyRecords;
 use crate::cache::head::Head;
 use crate::cache::inbox::MOST_SUSPECTS;
 use crate::cache::names::{ObjectAddress, ObjectId};
@@ -20,10 +20,10 @@ const GRACE: Duration = Duration::from_secs(1);
 
 /// Bodies that may have no head, each with the time at which to find out.
 #[derive(Default)]
-pub struct Suspects(VecDeque<(Instant, StoredBody)>);
+pub struct Suspects(VecDeque<(Instant, BodyRecords)>);
 
 impl Suspects {
-    pub fn add(&mut self, worker: &CacheWorker, body: StoredBody) {
+    pub fn add(&mut self, worker: &CacheWorker, body: BodyRecords) {
         if self.0.len() < MOST_SUSPECTS {
             self.0.push_back((Instant::now() + GRACE, body));
         } else {
@@ -47,7 +47,7 @@ impl Suspects {
             has_missed_some |= record.is_none();
             let body = record.and_then(|record| {
                 let (head, form) = Head::decode(&record.head)?;
-                StoredBody::of(
+                BodyRecords::of(
                     ObjectAddress { partition, id: ObjectId(record.key.object) },
                     &head,
                     form,
@@ -85,7 +85,7 @@ impl Suspects {
     }
 }
 
-async fn drop_if_orphaned(worker: &CacheWorker, body: &StoredBody) -> u64 {
+async fn drop_if_orphaned(worker: &CacheWorker, body: &BodyRecords) -> u64 {
     for slot in body.head_slots() {
         let Some(handle) = worker.store.find_anywhere(slot.partition, &slot.id.head()) else {
             continue;

@@ -20,7 +20,7 @@ use crate::disk::timeout::{IoTimeouts, timed_out};
 /// A read is overdue after this many ticks. Age is counted in ticks and not read from the clock, so
 /// that a process that was stopped for a while does not blame its disks.
 const TICKS_PER_READ: u32 = 8;
-/// How often a worker tells a device's governor about its reads.
+/// How often a worker tells a device's write throttle about its reads.
 const SAMPLE_PERIOD: Duration = Duration::from_millis(10);
 /// When the kernel is short of memory and takes no submissions, it is asked again after this long.
 const SUBMIT_RETRY: Duration = Duration::from_millis(2);
@@ -34,7 +34,7 @@ pub enum TransferOutcome {
 
 /// Free once the engine has finished the transfer and its waiter has gone, in either order.
 struct TransferSlot {
-    flight: Option<InFlight>,
+    active: Option<InFlight>,
     waiter: TransferWaiter,
 }
 
@@ -52,7 +52,7 @@ impl InFlight {
         self.direction == IoDirection::Read && self.ticks > TICKS_PER_READ
     }
 
-    /// Undoes what the flight did to its device's state.
+    /// Undoes what the transfer did to its device's state.
     fn end(&self, device: &CacheDevice) {
         if self.direction == IoDirection::Write {
             device.write_ended(self.bytes);
@@ -128,13 +128,13 @@ impl IoDriver {
             }
         };
         let among_writes = device.is_being_written();
-        let flight = InFlight { device: number, direction, bytes, started, among_writes, ticks: 0 };
+        let active = InFlight { device: number, direction, bytes, started, among_writes, ticks: 0 };
         let slot = self.free_slots.pop().unwrap_or_else(|| {
-            self.slots.push(TransferSlot { flight: None, waiter: TransferWaiter::Gone });
+            self.slots.push(TransferSlot { active: None, waiter: TransferWaiter::Gone });
             self.slots.len() - 1
         });
         self.slots[slot] =
-            TransferSlot { flight: Some(flight), waiter: TransferWaiter::Waiting(None) };
+            TransferSlot { active: Some(active), waiter: TransferWaiter::Waiting(None) };
         self.in_flight += 1;
         match &mut self.backend {
             IoBackend::Ring(ring) => ring.start(slot, number, transfer),
@@ -158,7 +158,7 @@ impl IoDriver {
 
     pub fn forget(&mut self, slot: usize) {
         self.slots[slot].waiter = TransferWaiter::Gone;
-        if self.slots[slot].flight.is_none() {
+        if self.slots[slot].active.is_none() {
             self.free_slots.push(slot);
         }
     }
@@ -189,11 +189,11 @@ impl IoDriver {
         if self.closed && !self.expects_anything() { Poll::Ready(()) } else { Poll::Pending }
     }
 
-    /// A transfer on a retired device may never finish, so only its waiter's answer is owed.
+    /// A transfer on a failed device may never finish, so only its waiter's answer is owed.
     fn expects_anything(&self) -> bool {
-        self.slots.iter().any(|TransferSlot { flight, waiter }| {
-            let is_up = |flight: &InFlight| self.factory.devices[flight.device.index()].is_up();
-            flight.as_ref().is_some_and(is_up) || matches!(waiter, TransferWaiter::Waiting(_))
+        self.slots.iter().any(|TransferSlot { active, waiter }| {
+            let is_up = |active: &InFlight| self.factory.devices[active.device.index()].is_up();
+            active.as_ref().is_some_and(is_up) || matches!(waiter, TransferWaiter::Waiting(_))
         })
     }
 
@@ -218,14 +218,14 @@ impl IoDriver {
         now: Instant,
     ) {
         let slot = &mut self.slots[position];
-        let Some(flight) = slot.flight.take() else { return };
-        let device = &self.factory.devices[flight.device.index()];
-        device.account(flight.direction, flight.bytes, &result);
-        if flight.direction == IoDirection::Read {
-            let latency = now.saturating_duration_since(flight.started);
+        let Some(active) = slot.active.take() else { return };
+        let device = &self.factory.devices[active.device.index()];
+        device.account(active.direction, active.bytes, &result);
+        if active.direction == IoDirection::Read {
+            let latency = now.saturating_duration_since(active.started);
             device.health.read_latency.observe(latency);
-            let (sample, begun) = &mut self.samples[flight.device.index()];
-            match flight.among_writes || device.is_being_written() {
+            let (sample, begun) = &mut self.samples[active.device.index()];
+            match active.among_writes || device.is_being_written() {
                 true => sample.among_writes.add(latency),
                 false => sample.alone.add(latency),
             }
@@ -234,7 +234,7 @@ impl IoDriver {
                 *begun = now;
             }
         }
-        flight.end(device);
+        active.end(device);
         self.in_flight -= 1;
         slot.waiter.answer(match (result, transfer) {
             (Ok(()), Transfer::Read { buffer, .. }) => TransferOutcome::Read(buffer),
@@ -248,18 +248,18 @@ impl IoDriver {
 
     /// One tick has passed. A hung transfer keeps its slot and its memory; only its waiter is let go.
     fn age(&mut self) {
-        for TransferSlot { flight, waiter } in &mut self.slots {
-            let Some(flight) = flight else { continue };
-            let device = &self.factory.devices[flight.device.index()];
-            let was_overdue = flight.is_overdue_read();
-            flight.ticks = flight.ticks.saturating_add(1);
-            if flight.is_overdue_read() && !was_overdue {
+        for TransferSlot { active, waiter } in &mut self.slots {
+            let Some(active) = active else { continue };
+            let device = &self.factory.devices[active.device.index()];
+            let was_overdue = active.is_overdue_read();
+            active.ticks = active.ticks.saturating_add(1);
+            if active.is_overdue_read() && !was_overdue {
                 device.health.read_is_overdue();
             }
-            if device.is_up() && self.tick * flight.ticks > device.timeouts.device {
+            if device.is_up() && self.tick * active.ticks > device.timeouts.device {
                 device.health.fail(&timed_out(device.timeouts.device));
             }
-            if flight.is_overdue_read() || !device.is_up() {
+            if active.is_overdue_read() || !device.is_up() {
                 waiter.answer(TransferOutcome::Overdue);
             }
         }
@@ -269,8 +269,8 @@ impl IoDriver {
 impl Drop for IoDriver {
     /// Other workers go on using the devices, and must not wait for transfers that nobody collects.
     fn drop(&mut self) {
-        for flight in self.slots.iter().filter_map(|slot| slot.flight.as_ref()) {
-            flight.end(&self.factory.devices[flight.device.index()]);
+        for active in self.slots.iter().filter_map(|slot| slot.active.as_ref()) {
+            active.end(&self.factory.devices[active.device.index()]);
         }
     }
 }

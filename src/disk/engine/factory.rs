@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::{Arc, Once};
 
-use super::ring::{PolledRing, Ring};
+use super::ring::{PolledRing, UringQueue};
 use super::threads::{CompletionQueue, IoThreads};
 use super::transfer::{Placement, Transfer};
 use crate::buffer::{Buffer, Pool};
@@ -35,7 +35,7 @@ impl EngineFactory {
     /// Refuses a demand for io_uring that plainly cannot be met, before any device is touched.
     pub fn check(wanted: Io) -> Result<(), DiskError> {
         match wanted {
-            Io::Uring => Ring::new(&[]).map(drop).map_err(DiskError::NoRing),
+            Io::Uring => UringQueue::new(&[]).map(drop).map_err(DiskError::NoRing),
             Io::Auto | Io::Threads => Ok(()),
         }
     }
@@ -92,7 +92,7 @@ fn probe(devices: &[Arc<CacheDevice>]) -> io::Result<()> {
     let (devices, number, start) =
         (devices.to_vec(), device.number(), device.superblock.layout.probe_page());
     let call = BlockingCall::start(move || {
-        let mut ring = Ring::new(&devices)?;
+        let mut ring = UringQueue::new(&devices)?;
         let runs = PageRuns::from_slice(&[PageRun { start, pages: 1 }]);
         let key = RecordKey { object: fastrand::u128(..), block: 0, version: 0 };
         let record = Record::build(Buffer::zeroed, ChecksumSeed::new(&[]), key, &[], &[]);

@@ -25,7 +25,7 @@ use tokio::sync::Semaphore;
 
 use self::driver::{IoDriver, TransferOutcome};
 use super::address::{DeviceNumber, PageRun};
-use super::format::{BodyPart, Record, RecordHead, RecordKey};
+use super::format::{Record, RecordHead, RecordKey, RecordPart};
 use crate::buffer::Buffer;
 
 pub use self::factory::EngineFactory;
@@ -109,10 +109,10 @@ impl Engine {
         runs: &[PageRun],
         key: &RecordKey,
         wanted: &Range<usize>,
-    ) -> Result<BodyPart, ReadFault> {
+    ) -> Result<RecordPart, ReadFault> {
         let buffer =
-            self.read_pages(device, runs, &[FIRST_PAGE, BodyPart::pages_needed(wanted)]).await?;
-        BodyPart::verify(buffer, self.0.factory.seed, key, wanted).ok_or(ReadFault::Mismatch)
+            self.read_pages(device, runs, &[FIRST_PAGE, RecordPart::pages_needed(wanted)]).await?;
+        RecordPart::verify(buffer, self.0.factory.seed, key, wanted).ok_or(ReadFault::Mismatch)
     }
 
     /// Reads these spans of the pages of the record in `runs` into one buffer.

@@ -42,10 +42,10 @@ const ROOMY_LOCKED_MEMORY: u64 = 4 << 20;
 /// each CPU would all be held by one hanging device, and the others would seem to hang too.
 const KERNEL_THREADS: u32 = 2048;
 
-pub struct Ring {
+pub struct UringQueue {
     ring: IoUring,
     /// By slot.
-    flights: Vec<Option<RingTransfer>>,
+    transfers: Vec<Option<RingTransfer>>,
     /// Operations yet to enter the ring, as slot and position.
     queued: VecDeque<(usize, usize)>,
     /// By device.
@@ -60,7 +60,7 @@ struct RingTransfer {
     device: DeviceNumber,
     operations: SmallVec<[RingOperation; 1]>,
     /// Inline only while there is one, and a lone vector is passed to the kernel by value. So what
-    /// the kernel points at stays in place when a flight moves.
+    /// the kernel points at stays in place when the transfer moves.
     vectors: SmallVec<[libc::iovec; 1]>,
     unfinished: usize,
     result: io::Result<()>,
@@ -74,7 +74,7 @@ struct RingOperation {
     was_deferred: bool,
 }
 
-impl Ring {
+impl UringQueue {
     /// Only the thread that makes a ring may use it.
     pub fn new(devices: &[Arc<CacheDevice>]) -> io::Result<Self> {
         let descriptors: Option<Vec<_>> = devices.iter().map(|d| d.medium.descriptor()).collect();
@@ -97,19 +97,19 @@ impl Ring {
         let flags = |may_block| if may_block { Flags::ASYNC } else { Flags::empty() };
         let write_flags = descriptors.iter().map(|d| flags(d.submission_may_block)).collect();
         let depths = devices.iter().map(|_| ReadDepth::default()).collect();
-        Ok(Self { ring, flights: Vec::new(), queued: VecDeque::new(), depths, write_flags })
+        Ok(Self { ring, transfers: Vec::new(), queued: VecDeque::new(), depths, write_flags })
     }
 
     pub fn start(&mut self, slot: usize, device: DeviceNumber, transfer: Transfer) {
-        let flight = RingTransfer::new(device, transfer);
-        match flight.bytes_to_read() {
+        let active = RingTransfer::new(device, transfer);
+        match active.bytes_to_read() {
             Some(bytes) => self.depths[device.index()].hold(slot, bytes),
-            None => self.queued.extend(flight.positions(slot)),
+            None => self.queued.extend(active.positions(slot)),
         }
-        if self.flights.len() <= slot {
-            self.flights.resize_with(slot + 1, || None);
+        if self.transfers.len() <= slot {
+            self.transfers.resize_with(slot + 1, || None);
         }
-        self.flights[slot] = Some(flight);
+        self.transfers[slot] = Some(active);
     }
 
     /// Submits what is queued and collects what has finished, without waiting. An error means that
@@ -151,7 +151,7 @@ impl Ring {
     fn release_reads(&mut self) {
         for depth in &mut self.depths {
             while let Some(slot) = depth.release() {
-                self.queued.extend(self.flights[slot].iter().flat_map(|f| f.positions(slot)));
+                self.queued.extend(self.transfers[slot].iter().flat_map(|f| f.positions(slot)));
             }
         }
     }
@@ -161,16 +161,16 @@ impl Ring {
         while !submission.is_full()
             && let Some((slot, position)) = self.queued.pop_front()
         {
-            if let Some(flight) = &self.flights[slot] {
-                let flags = match flight.transfer {
-                    _ if flight.operations[position].was_deferred => Flags::ASYNC,
+            if let Some(active) = &self.transfers[slot] {
+                let flags = match active.transfer {
+                    _ if active.operations[position].was_deferred => Flags::ASYNC,
                     Transfer::Read { .. } => Flags::empty(),
-                    Transfer::Write(_) => self.write_flags[flight.device.index()],
+                    Transfer::Write(_) => self.write_flags[active.device.index()],
                 };
-                let entry = flight.entry(position).flags(flags);
+                let entry = active.entry(position).flags(flags);
                 let entry = entry.user_data((slot as u64) << 32 | position as u64);
-                // SAFETY: the flight owns the buffers and vectors that the entry points at. It stays
-                // in `flights` until this operation completes, or is leaked when the ring is dropped.
+                // SAFETY: the transfer owns the buffers and vectors that the entry points at. It stays
+                // in `transfers` until this operation completes, or is leaked when the ring is dropped.
                 _ = unsafe { submission.push(&entry) };
             }
         }
@@ -180,15 +180,15 @@ impl Ring {
         for completion in self.ring.completion() {
             let slot = (completion.user_data() >> 32) as usize;
             let position = completion.user_data() as u32 as usize;
-            let Some(flight) = &mut self.flights[slot] else { continue };
-            if !flight.advance(position, completion.result()) {
+            let Some(active) = &mut self.transfers[slot] else { continue };
+            if !active.advance(position, completion.result()) {
                 self.queued.push_back((slot, position));
-            } else if let Some(flight) = self.flights[slot].take_if(|f| f.unfinished == 0) {
-                self.depths[flight.device.index()].finish(flight.bytes_to_read().unwrap_or(0));
+            } else if let Some(active) = self.transfers[slot].take_if(|f| f.unfinished == 0) {
+                self.depths[active.device.index()].finish(active.bytes_to_read().unwrap_or(0));
                 finished.push(FinishedTransfer {
                     slot,
-                    transfer: flight.transfer,
-                    result: flight.result,
+                    transfer: active.transfer,
+                    result: active.result,
                 });
             }
         }
@@ -204,11 +204,11 @@ fn set_up((submissions, completions): (u32, u32)) -> io::Result<IoUring> {
     tuned.build(submissions).or_else(|_| plain.build(submissions))
 }
 
-impl Drop for Ring {
+impl Drop for UringQueue {
     /// Closing a ring does not wait for its operations, so their memory must never be reused.
     fn drop(&mut self) {
         self.reap(&mut Vec::new());
-        self.flights.drain(..).flatten().for_each(mem::forget);
+        self.transfers.drain(..).flatten().for_each(mem::forget);
     }
 }
 
@@ -296,9 +296,9 @@ impl RingTransfer {
 }
 
 /// A ring whose descriptor the runtime watches.
-pub struct PolledRing(AsyncFd<Ring>);
+pub struct PolledRing(AsyncFd<UringQueue>);
 
-impl AsRawFd for Ring {
+impl AsRawFd for UringQueue {
     fn as_raw_fd(&self) -> RawFd {
         self.ring.as_raw_fd()
     }
@@ -306,8 +306,8 @@ impl AsRawFd for Ring {
 
 impl PolledRing {
     pub fn new(devices: &[Arc<CacheDevice>]) -> io::Result<Self> {
-        let ring = Ring::new(devices)?;
-        // SAFETY: a `Ring` owns its descriptor, and keeps the same one until it is dropped.
+        let ring = UringQueue::new(devices)?;
+        // SAFETY: a `UringQueue` owns its descriptor, and keeps the same one until it is dropped.
         Ok(Self(unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) }?))
     }
 

@@ -10,100 +10,20 @@
 
 use std::io;
 
-use zerocopy::little_endian::{U16, U32, U64};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+use zerocopy::little_endian::U32;
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::checksum::ChecksumSeed;
+use super::journal_page::{JOURNAL_MAGIC, JournalPage, PAGE_ENTRIES};
 use super::layout::{DeviceLayout, STRIPE_PAGES};
-use super::purge::{
-    JournalBatch, JournalEntry, JournalSequence, Purge, PurgeKind, Swept, Truncation,
-    unix_microseconds,
-};
+use super::purge::{JournalBatch, JournalEntry, unix_microseconds};
 use super::superblock::Superblock;
 use crate::buffer::{Buffer, PAGE_SIZE};
 use crate::disk::address::Page;
 use crate::disk::medium::Medium;
 
-const MAGIC: [u8; 4] = *b"tnrJ";
-const PAGE_ENTRIES: usize = 126;
 /// Journal pages, each with its two copies.
 const PAGES_IN_STRIPE: usize = STRIPE_PAGES / 2;
-
-#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
-#[repr(C)]
-struct JournalPage {
-    checksum: U32,
-    magic: [u8; 4],
-    generation: U64,
-    truncated_through: U64,
-    latest_sequence: U64,
-    number: U32,
-    /// How many pages the rewrite that began this generation wrote.
-    rewritten: U32,
-    count: U16,
-    /// 1 if an append wrote this page, which proves that the rewrite had finished.
-    appended: u8,
-    reserved: [u8; 5],
-    /// Both are zero in format version 1.
-    swept_hard: U64,
-    swept_soft: U64,
-    entries: [StoredEntry; PAGE_ENTRIES],
-}
-
-impl JournalPage {
-    fn truncation(&self) -> Truncation {
-        let swept = Swept { hard: self.swept_hard.get(), soft: self.swept_soft.get() };
-        Truncation { position: JournalSequence(self.truncated_through.get()), swept }
-    }
-}
-
-const _: () = assert!(size_of::<JournalPage>() == PAGE_SIZE);
-
-#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
-#[repr(C)]
-struct StoredEntry {
-    hash: U64,
-    sequence: U64,
-    position: U64,
-    prefix_length: U32,
-    kind: u8,
-    soft: u8,
-    reserved: [u8; 2],
-}
-
-impl From<&JournalEntry> for StoredEntry {
-    fn from(&JournalEntry { purge, position }: &JournalEntry) -> Self {
-        let (kind, prefix_length) = match purge.kind {
-            PurgeKind::Url => (0, 0),
-            PurgeKind::Prefix { length } => (1, length),
-            PurgeKind::Tag => (2, 0),
-            PurgeKind::All => (3, 0),
-        };
-        Self {
-            hash: purge.hash.into(),
-            sequence: purge.sequence.into(),
-            position: position.0.into(),
-            prefix_length: prefix_length.into(),
-            kind,
-            soft: purge.soft.into(),
-            reserved: [0; 2],
-        }
-    }
-}
-
-impl From<&StoredEntry> for JournalEntry {
-    fn from(stored: &StoredEntry) -> Self {
-        let kind = match stored.kind {
-            0 => PurgeKind::Url,
-            1 => PurgeKind::Prefix { length: stored.prefix_length.get() },
-            2 => PurgeKind::Tag,
-            _ => PurgeKind::All,
-        };
-        let (hash, sequence) = (stored.hash.get(), stored.sequence.get());
-        let purge = Purge { kind, hash, soft: stored.soft == 1, sequence };
-        Self { purge, position: JournalSequence(stored.position.get()) }
-    }
-}
 
 fn pages_in_half(layout: DeviceLayout) -> usize {
     layout.journal_pages() as usize / 4
@@ -174,8 +94,9 @@ fn read_half(
     for first in (0..pages_in_half(layout)).step_by(PAGES_IN_STRIPE) {
         let pages = medium.read_or_zero(first_copy(layout, half, first), STRIPE_PAGES, 1);
         let journal_pages = pages.chunks(PAGE_SIZE).enumerate().filter_map(|(position, page)| {
-            let stored =
-                JournalPage::ref_from_bytes(page).ok().filter(|stored| stored.magic == MAGIC)?;
+            let stored = JournalPage::ref_from_bytes(page)
+                .ok()
+                .filter(|stored| stored.magic == JOURNAL_MAGIC)?;
             let in_place = stored.number.get() as usize == first + position / 2;
             (in_place && seed.verifies(page)).then_some(stored)
         });
@@ -330,7 +251,7 @@ impl DeviceJournal {
     fn encode_page(&self, page: &mut [u8], batch: &JournalBatch, appended: bool) {
         let mut stored = JournalPage {
             checksum: U32::ZERO,
-            magic: MAGIC,
+            magic: JOURNAL_MAGIC,
             generation: self.generation.into(),
             truncated_through: batch.truncation.position.0.into(),
             swept_hard: batch.truncation.swept.hard.into(),

@@ -3,6 +3,7 @@
 mod checkpoint;
 mod checksum;
 mod journal;
+mod journal_page;
 mod layout;
 mod purge;
 mod record;
@@ -15,5 +16,5 @@ pub use self::checksum::ChecksumSeed;
 pub use self::journal::{DeviceJournal, JournalContents};
 pub use self::layout::{CHECKPOINT_HEADER_PAGES, CHUNK_ITEM_BYTES, CHUNK_PAGES, DeviceLayout};
 pub use self::purge::*;
-pub use self::record::{BodyPart, Record, RecordHead, RecordKey};
+pub use self::record::{Record, RecordHead, RecordKey, RecordPart};
 pub use self::superblock::{CacheIdentity, DeviceContent, FORMAT_VERSION, Superblock};

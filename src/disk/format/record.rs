@@ -132,13 +132,13 @@ impl RecordHead {
 }
 
 /// Some of the body of a record that has no head.
-pub struct BodyPart {
+pub struct RecordPart {
     pub checksum: u32,
     buffer: Buffer,
     wanted: Range<usize>,
 }
 
-impl BodyPart {
+impl RecordPart {
     /// The record's pages to read, after its first, for these bytes of its body.
     pub fn pages_needed(wanted: &Range<usize>) -> Range<usize> {
         let Range { start, end } = Self::whole_parts(wanted);
@@ -178,7 +178,7 @@ impl BodyPart {
     }
 }
 
-impl AsRef<[u8]> for BodyPart {
+impl AsRef<[u8]> for RecordPart {
     fn as_ref(&self) -> &[u8] {
         &self.buffer[self.wanted.clone()]
     }

@@ -42,10 +42,10 @@ fn device(mut edit: impl FnMut(&mut Vec<u8>)) -> TestDevices {
         [&u32(1), &set, &SECRET, &IDENTITY, &u64(SIZE), &u64(1), &run, &IDENTITY, &u64(5)];
     put(0, b"\x89tenure\n", &[b"\x89tenure\n"], fields(&superblock, 4084));
 
-    let sheet: [&[u8]; _] = [b"tnrJ", &u64(5), &u64(40), &u64(70), &u32(0), &u32(1), &[1, 0]];
+    let page: [&[u8]; _] = [b"tnrJ", &u64(5), &u64(40), &u64(70), &u32(0), &u32(1), &[1, 0]];
     let entry: [&[u8]; _] = [&u64(99), &u64(60), &u64(61), &u32(12), &[1, 1]];
-    let sheet = fields(&[&fields(&sheet, 60), &entry.concat()], 4092);
-    put(3 + 32, b"", &[&SECRET, &IDENTITY], sheet);
+    let page = fields(&[&fields(&page, 60), &entry.concat()], 4092);
+    put(3 + 32, b"", &[&SECRET, &IDENTITY], page);
 
     let header: [&[u8]; _] = [b"tnrR", &1u128.to_le_bytes(), &u64(7), &u32(3), &u32(4), &u32(5)];
     put(259, b"", &[&SECRET], [&fields(&header, 60)[..], b"body", b"heads"].concat());

@@ -1,7 +1,7 @@
 //! The fuzz target for the purge journal.
 #![allow(clippy::unwrap_used, reason = "a panic is how a target reports")]
 
-use super::table::PurgeRows;
+use super::rows::PurgeRows;
 use crate::disk::format::{
     DeviceJournal, JournalBatch, JournalContents, JournalEntry, JournalSequence, Purge, PurgeKind,
     Superblock, Truncation,

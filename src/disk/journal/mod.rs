@@ -6,6 +6,7 @@
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod rows;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -17,11 +18,12 @@ use std::{io, mem};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
-use self::table::UNJOURNALLED_SEQUENCES;
+use self::rows::UNJOURNALLED_SEQUENCES;
 use super::device::CacheDevice;
 use super::format::{DeviceJournal, JournalBatch, JournalSequence, Purge, Truncation};
 
-pub use self::table::{PurgeRows, PurgeTable};
+pub use self::rows::PurgeRows;
+pub use self::table::PurgeTable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NotDurable {
@@ -174,6 +176,7 @@ impl JournalWriter {
     fn write(&mut self, requests: &mut Vec<(Option<Purge>, Acknowledgement)>) {
         let (mut rows, mut entries) = (self.shared.table.write(), Vec::new());
         let admit = |(purge, _): &mut (Option<Purge>, _)| {
+            let purge = purge.filter(|purge| !rows.has_outlived(purge));
             let has_room = purge.is_none_or(|purge| rows.has_room_for(&purge));
             entries.extend(purge.filter(|_| has_room).map(|purge| rows.admit(purge)));
             has_room

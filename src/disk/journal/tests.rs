@@ -142,6 +142,16 @@ fn purges_that_outrun_the_sweeper_wait_for_it_but_hold_up_no_url_purge() {
 }
 
 #[test]
+fn purges_that_were_swept_while_they_waited_need_no_room() {
+    let array = TestDevices::fakes(0, &[SMALL]).start();
+    let waiting =
+        Vec::from_iter((1..3 * CAPACITY).map(|n| array.journal().append(purge(PurgeKind::Tag, n))));
+    checkpoint_after_sweep(&array, 3 * CAPACITY);
+    assert!(wait(join_all(waiting)).iter().all(Result::is_ok));
+    assert_eq!(array.journal().purges(), []);
+}
+
+#[test]
 fn a_failed_device_rejoins_with_the_purges_that_it_missed() {
     let mut fixture = TestDevices::fakes(0, &[SMALL; 2]);
     let array = fixture.start();

@@ -16,7 +16,7 @@ fn with_one_entry_in_a_hundred_changed_a_checkpoint_writes_under_a_tenth() {
         let mut setup = StoreSetup::on_fakes(&[256], 0);
         setup.config.storage.average_entry_size = 4096;
         let cache = setup.open();
-        let [full, changes] = cache.store.measure_checkpoints(100);
+        let [(full, _), (changes, _)] = cache.store.measure_checkpoints(100);
         let entries = cache.store.entries();
         assert!(entries > 60_000 && changes < full / 10, "{changes} of {full}");
 

@@ -71,23 +71,23 @@ fn a_short_write_goes_on_from_the_byte_it_reached() {
     let device = &array.devices()[0];
     let place = |at| Placement { record: record(&array, 1, 2), runs: runs(device, &[(at, 2)]) };
     let batch = [place(0), place(2), place(4)];
-    let mut flight = RingTransfer::new(FIRST, Transfer::merge(&batch));
+    let mut active = RingTransfer::new(FIRST, Transfer::merge(&batch));
     let page = PAGE_SIZE as i32;
 
-    assert!(!flight.advance(0, -libc::EINTR) && !flight.advance(0, 3 * page));
-    let RingOperation { offset, vectors, .. } = &flight.operations[0];
+    assert!(!active.advance(0, -libc::EINTR) && !active.advance(0, 3 * page));
+    let RingOperation { offset, vectors, .. } = &active.operations[0];
     assert_eq!((*offset, vectors.clone()), (device.data().start.plus(3).offset(), 1..3));
-    let (next, rest) = (flight.vectors[1], &batch[1].record.image()[PAGE_SIZE..]);
+    let (next, rest) = (active.vectors[1], &batch[1].record.image()[PAGE_SIZE..]);
     assert_eq!((next.iov_base.addr(), next.iov_len), (rest.as_ptr().addr(), rest.len()));
 
-    assert!(!flight.advance(0, page) && flight.advance(0, 2 * page));
-    assert!(flight.unfinished == 0 && flight.result.is_ok());
+    assert!(!active.advance(0, page) && active.advance(0, 2 * page));
+    assert!(active.unfinished == 0 && active.result.is_ok());
 }
 
 #[test]
 fn an_operation_that_is_put_off_is_tried_once_more() {
     let runs = PageRuns::from_slice(&[PageRun { start: Page(200), pages: 1 }]);
-    let mut flight = RingTransfer::new(FIRST, Transfer::Read { buffer: Buffer::zeroed(1), runs });
-    assert!(!flight.advance(0, -libc::EAGAIN) && flight.result.is_ok());
-    assert!(flight.advance(0, -libc::EAGAIN) && flight.result.is_err());
+    let mut active = RingTransfer::new(FIRST, Transfer::Read { buffer: Buffer::zeroed(1), runs });
+    assert!(!active.advance(0, -libc::EAGAIN) && active.result.is_ok());
+    assert!(active.advance(0, -libc::EAGAIN) && active.result.is_err());
 }
