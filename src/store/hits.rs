@@ -22,8 +22,10 @@ pub const BATCH: usize = 64;
 /// Covers the time for which another worker holds the lock to apply its own batch.
 const BUFFER: usize = 4 * BATCH;
 
-/// A batch that is not full after this long is applied anyway.
-const LONGEST_DELAY: Duration = Duration::from_millis(100);
+/// Batches that are not full are applied anyway, those of this many shards after each pause. So in
+/// a large index a batch has longer to fill, and a flush still holds up the worker only briefly.
+const FLUSHED_SHARDS: usize = 64;
+const FLUSH_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct HitBuffer {
     store: Arc<Store>,
@@ -60,7 +62,13 @@ impl HitBuffer {
     }
 
     pub fn flush(&self) {
-        for (number, buffer) in self.buffers.borrow_mut().iter_mut().enumerate() {
+        self.flush_shards(0, usize::MAX);
+    }
+
+    fn flush_shards(&self, first: usize, count: usize) {
+        for (number, buffer) in
+            self.buffers.borrow_mut().iter_mut().enumerate().skip(first).take(count)
+        {
             // A released store takes no hits, and there is no use in trying again.
             if !buffer.is_empty() && !self.try_apply(number, buffer) && self.store.barrier.is_open()
             {
@@ -73,9 +81,13 @@ impl HitBuffer {
     pub async fn flush_when_due(self: Rc<Self>) {
         loop {
             self.noted.notified().await;
-            tokio::time::sleep(LONGEST_DELAY).await;
-            self.flush_is_planned.set(false);
-            self.flush();
+            for first in (0..self.store.shards.len()).step_by(FLUSHED_SHARDS) {
+                tokio::time::sleep(FLUSH_PAUSE).await;
+                if first == 0 {
+                    self.flush_is_planned.set(false);
+                }
+                self.flush_shards(first, FLUSHED_SHARDS);
+            }
         }
     }
 

@@ -1,5 +1,5 @@
 //! Seeded lives of a cache that sweeps, truncates its journal and saves only changes, each ended by
-//! a crash at some write or sync. `TENURE_CRASH_SEEDS=10000 cargo test crashes` runs it at length.
+//! a crash at some write or sync. `TENURE_CRASH_SEEDS=10000 cargo test --lib crash` runs it at length.
 
 use std::collections::HashMap;
 
@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::*;
 use crate::disk::fake::FakeDisk;
-use crate::store::tests::seeds;
+use crate::store::tests::mean_over_seeds;
 
 const LIVES: usize = 3;
 const STEPS: usize = 70;
@@ -169,11 +169,6 @@ async fn lives(seed: u64) -> u64 {
 
 #[test]
 fn no_crash_around_the_sweeper_gives_a_wrong_byte_leaks_a_page_or_undoes_a_purge() {
-    let (seeds, mut survivors) = (seeds(16), 0);
-    for seed in seeds.clone() {
-        let outcome = std::panic::catch_unwind(|| run(lives(seed)));
-        survivors += outcome.unwrap_or_else(|_| panic!("seed {seed} failed"));
-    }
-    // An empty cache would keep every promise too.
-    assert!(survivors > seeds.count() as u64 * LIVES as u64 * 2, "{survivors}");
+    let survivors = mean_over_seeds(16, |seed| run(lives(seed)));
+    assert!(survivors > LIVES as u64 * 2, "only {survivors} objects were served after a crash");
 }

@@ -54,6 +54,7 @@ impl PurgeRows {
             rows.latest_journalled = rows.latest_journalled.max(found.latest_sequence);
         }
         rows.last_position = rows.truncation.position;
+        rows.note_sequence(rows.truncation.swept.hard);
         for entry in journals.clone().flat_map(|journal| &journal.found.entries) {
             rows.advance_to(entry.position);
             if !rows.truncation.includes(entry) {
@@ -66,7 +67,7 @@ impl PurgeRows {
             tracing::error!("the purge journal is damaged on every device; purging everything");
             let latest = rows.latest_journalled.saturating_add(UNJOURNALLED_SEQUENCES + 1);
             let sequence = latest.max(unix_microseconds());
-            rows.truncation.swept.hard = rows.truncation.swept.hard.min(sequence - 1);
+
             rows.admit(Purge { kind: PurgeKind::All, hash: 0, soft: false, sequence });
         }
         rows.drop_implied();

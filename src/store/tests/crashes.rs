@@ -169,13 +169,17 @@ pub fn seeds(quick: u64) -> Range<u64> {
     first..first + setting("TENURE_CRASH_SEEDS", quick)
 }
 
+/// Runs a scenario for each seed, and gives the mean of its results.
+pub fn mean_over_seeds(quick: u64, scenario: fn(u64) -> u64) -> u64 {
+    let run = |seed| {
+        std::panic::catch_unwind(|| scenario(seed)).unwrap_or_else(|_| panic!("seed {seed} failed"))
+    };
+    seeds(quick).map(run).sum::<u64>() / seeds(quick).count() as u64
+}
+
 #[test]
 fn no_crash_gives_a_wrong_byte_leaks_a_page_or_undoes_a_purge() {
-    let (seeds, mut survivors) = (seeds(QUICK_SEEDS), 0);
-    for seed in seeds.clone() {
-        let outcome = std::panic::catch_unwind(|| run(lives(seed)));
-        survivors += outcome.unwrap_or_else(|_| panic!("seed {seed} failed"));
-    }
+    let survivors = mean_over_seeds(QUICK_SEEDS, |seed| run(lives(seed)));
     // An empty cache would keep every promise too.
-    assert!(survivors > seeds.count() as u64 * LIVES as u64 * 3, "{survivors}");
+    assert!(survivors > LIVES as u64 * 3, "{survivors}");
 }

@@ -17,7 +17,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tempfile::TempDir;
 
-pub use self::crashes::seeds;
+pub use self::crashes::mean_over_seeds;
 
 use super::checkpoint::Occasion;
 use super::handle::HEADS_OF_A_URL;

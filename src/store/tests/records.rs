@@ -2,6 +2,14 @@
 
 use super::*;
 
+async fn open_and_hang(setup: &StoreSetup) -> RunningStore {
+    let cache = setup.open();
+    cache.settle().await;
+    cache.stop_maintenance();
+    setup.fakes[0].hang(true);
+    cache
+}
+
 #[test]
 fn records_of_any_size_are_read_from_ram_and_then_from_disk_on_both_engines() {
     const LENGTHS: [usize; 5] = [0, 1, 3904, 3905, Record::MAX_BODY];
@@ -51,10 +59,7 @@ fn a_handle_ends_with_its_insertion_even_if_the_same_bytes_return() {
 fn a_record_removed_while_it_is_being_written_stays_removed() {
     run(async {
         let setup = StoreSetup::on_fakes(&[4], 0);
-        let cache = setup.open();
-        cache.settle().await;
-        cache.stop_maintenance();
-        setup.fakes[0].hang(true);
+        let cache = open_and_hang(&setup).await;
         cache.put(0, 1, 9 * KIB);
         while cache.store.space().used_pages() == 0 {
             tokio::task::yield_now().await;
@@ -89,10 +94,7 @@ fn a_block_keeps_one_earlier_version_readable() {
 fn a_hanging_device_costs_bounded_memory_and_its_excess_is_counted() {
     run(async {
         let setup = StoreSetup::on_fakes(&[64], 0);
-        let cache = setup.open();
-        cache.settle().await;
-        cache.stop_maintenance();
-        setup.fakes[0].hang(true);
+        let cache = open_and_hang(&setup).await;
         let mut shed = 0;
         for object in 0..40 {
             cache.room().await;
