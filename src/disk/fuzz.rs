@@ -22,8 +22,8 @@ use crate::buffer::{Buffer, PAGE_SIZE};
 pub use super::checkpoint::fuzz::checkpoints;
 pub use super::journal::fuzz::journals;
 
-/// The smallest size with room for several chunks in a checkpoint.
-const DEVICE_SIZE: u64 = 32 << 20;
+/// With room for three chunks and a log in a checkpoint.
+const DEVICE_SIZE: u64 = 48 << 20;
 
 /// A change of one byte in one of a structure's pieces.
 pub(super) struct Edit {
