@@ -56,8 +56,6 @@ impl Cache {
         Ok(Arc::new(Self { shared, sweeper }))
     }
 
-    pub fn tick(&self) {}
-
     /// Makes the cache read-only, so that a successor can open it.
     pub fn release(&self) {
         self.sweeper.stop();

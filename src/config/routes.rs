@@ -55,6 +55,9 @@ pub struct Route {
     pub sign_everything: bool,
     /// Whether it also signs a write's `x-amz-acl` and `x-amz-grant-*`.
     pub sign_acls: bool,
+    /// Whether it also signs writes that can hold an ACL in their body. Unless `sign_acls` says,
+    /// they count among the sub-resources of `sign_everything` only on a route that is open to all.
+    pub sign_acl_bodies: bool,
     /// Whether a route that signs also signs listings.
     pub listings: bool,
     /// The file that a read of a path with a final slash gets.
@@ -134,6 +137,7 @@ pub(super) fn catch_all(position: usize, origin: &Origin) -> Route {
         client_refresh: false,
         sign_everything: false,
         sign_acls: false,
+        sign_acl_bodies: true,
         listings: false,
         index_document: None,
         rewrite_redirects: true,
@@ -231,6 +235,7 @@ fn route(field: &Field, origins: &[Origin], partitions: &[Partition]) -> Checked
         client_refresh: client_refresh.flag()?,
         sign_everything: sign_everything.flag()?,
         sign_acls: sign_acls.flag()?,
+        sign_acl_bodies: sign_acls.optional(Field::flag)?.unwrap_or(!authorize.is_set()),
         listings: listings.flag()?,
         index_document: index_document.optional(|field| field.parse(file_name))?,
         rewrite_redirects: rewrite_redirects.optional(Field::flag)?.unwrap_or(true),

@@ -95,9 +95,6 @@ impl Proxy {
         self.0.metrics.tick();
         let settings = self.0.settings.lock().clone();
         settings.router.reload_client_keys();
-        if self.0.successor.get().is_none() {
-            self.0.cache.tick();
-        }
     }
 
     /// Lets a successor open the cache. From now on this process only reads it.

@@ -1,5 +1,7 @@
 //! Requests that may change an object: any method but GET and HEAD, and any request with a body.
 
+use std::future::poll_fn;
+use std::mem::replace;
 use std::rc::Rc;
 
 use bytes::Bytes;
@@ -12,8 +14,8 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use super::actions::relayed;
-use super::content::Content;
-use super::error::RequestError;
+use super::content::{Content, Piece};
+use super::error::{BodyError, RequestError};
 use super::outcome::ForwardReason;
 use super::purge::purge;
 use super::purge_request::{PurgeError, PurgeRequest, PurgeTarget};
@@ -25,6 +27,8 @@ use crate::route::{Invalidation, Router};
 
 /// A bulk delete names at most 1,000 objects, of 1 KiB each. The rest is room for markup.
 const LONGEST_DELETE_LIST: usize = 2 << 20;
+/// Room for an XML declaration and the name of the root element.
+const RESULT_START: usize = 1024;
 
 /// Passes the request on. What it makes out of date is gone before the client hears.
 pub async fn write(request: &Rc<RequestContext>, body: Incoming) -> Reply {
@@ -47,16 +51,30 @@ async fn exchange(request: Rc<RequestContext>, body: Incoming) -> Result<Reply, 
     let mut response = send(&request, body).await?;
     request.context.received(route, &mut response);
 
-    let answer = (response.status(), response.headers());
-    let changed = router.invalidations(route, head, answer, deleted.as_deref());
-    invalidate(&request, &changed).await;
-    // S3 answers a copy or a multipart completion at once, and ends the body when it has finished.
-    let may_be_unfinished = !changed.is_empty()
-        && response.body().size_hint().exact().is_none()
-        && router.is_object_write(route, head);
+    let (status, length) = (response.status(), response.body().size_hint().exact());
+    let changed = |is_confirmed| {
+        router.invalidations(
+            route,
+            head,
+            (status, response.headers()),
+            deleted.as_deref(),
+            is_confirmed,
+        )
+    };
+    let is_confirmed =
+        router.signs(route) || length == Some(0) && Router::confirms_write(head, b"");
+    invalidate(&request, &changed(is_confirmed)).await;
+
+    let body_matters = status.is_success()
+        && router.is_object_write(route, head)
+        && length.is_none_or(|length| length > 0 && !is_confirmed);
+    let changed = if body_matters { changed(true) } else { Vec::new() };
     let mut reply = relayed(response, ForwardReason::Method);
-    if may_be_unfinished {
-        reply.content = invalidating_at_end(reply.content, request, changed);
+    if !changed.is_empty() {
+        let (sender, mut receiver) = mpsc::channel(1);
+        let pieces = stream::poll_fn(move |context| receiver.poll_recv(context)).boxed_local();
+        let result = replace(&mut reply.content, Content::Pieces { pieces, remaining: length });
+        spawn_local(relay_result(request, result, sender, (changed, is_confirmed)));
     }
     Ok(reply)
 }
@@ -95,31 +113,39 @@ async fn send(
     sent.map_err(|error| mismatch().map_or_else(|| error.into(), RequestError::from))
 }
 
-/// The same body, which ends only once `changed` has been dropped again. The origin's body is read
-/// to its end even if the client leaves.
-fn invalidating_at_end(
-    mut content: Content,
+/// Passes on the body of an object store's answer, and reads it to its end even if the client leaves.
+/// `changed` is dropped as soon as the body confirms the write. It is dropped again at the end of a
+/// body of unknown length, because S3 starts to answer a slow write before it has finished.
+async fn relay_result(
     request: Rc<RequestContext>,
-    changed: Vec<Invalidation>,
-) -> Content {
-    let (sender, mut receiver) = mpsc::channel(1);
-    spawn_local(async move {
-        let mut frames = stream::poll_fn(|context| content.poll(context));
-        let failure = loop {
-            match frames.next().await {
-                Some(Ok((frame, source))) => {
-                    _ = sender.send(Ok((frame.into_data().unwrap_or_default(), source))).await;
-                }
-                ended => break ended.and_then(Result::err),
-            }
+    mut body: Content,
+    client: mpsc::Sender<Result<Piece, BodyError>>,
+    (changed, mut is_confirmed): (Vec<Invalidation>, bool),
+) {
+    let (mut start, is_open_ended) = (Vec::new(), body.size_hint().exact().is_none());
+    let failure = loop {
+        let (frame, source) = match poll_fn(|context| body.poll(context)).await {
+            Some(Ok(next)) => next,
+            ended => break ended.and_then(Result::err),
         };
-        invalidate(&request, &changed).await;
-        if let Some(error) = failure {
-            _ = sender.send(Err(error)).await;
+        let data = frame.into_data().unwrap_or_default();
+        if !is_confirmed {
+            start.extend(data.trim_ascii_start().iter().take(RESULT_START - start.len()));
+            is_confirmed = !start.is_empty() && Router::confirms_write(&request.head, &start);
+            if is_confirmed {
+                invalidate(&request, &changed).await;
+            }
         }
-    });
-    let pieces = stream::poll_fn(move |context| receiver.poll_recv(context));
-    Content::Pieces { pieces: pieces.boxed_local(), remaining: None }
+        _ = client.send(Ok((data, source))).await;
+    };
+    if is_open_ended
+        && (is_confirmed || start.is_empty() && Router::confirms_write(&request.head, b""))
+    {
+        invalidate(&request, &changed).await;
+    }
+    if let Some(error) = failure {
+        _ = client.send(Err(error)).await;
+    }
 }
 
 async fn invalidate(request: &RequestContext, changed: &[Invalidation]) {

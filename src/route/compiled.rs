@@ -60,7 +60,7 @@ pub struct CompiledRoute {
     pub position: usize,
     pub settings: Route,
     /// The origin's first server, which stands for all.
-    server: String,
+    pub server: String,
     /// With their escapes decoded.
     pub prefix: Vec<u8>,
     suffixes: Vec<Vec<u8>>,

@@ -3,6 +3,8 @@
 //! One object can be stored under several keys: clients spell its path in different ways, and routes
 //! with different settings can lead to it.
 
+use std::net::IpAddr;
+
 use http::request::Parts;
 use subtle::ConstantTimeEq;
 
@@ -14,8 +16,10 @@ use super::query::SignatureHandling;
 use super::refusal::Refusal;
 use super::router::Router;
 use super::spellings::letter_cases;
+use crate::config::PurgeAccess;
 
-const NOT_ALLOWED: Refusal = Refusal::forbidden("this client may not purge (the route's `purge`)");
+const NOT_ALLOWED: Refusal =
+    Refusal::forbidden("the `purge` of a route under this URL does not allow this client");
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum KeyScope {
@@ -61,20 +65,34 @@ impl Router {
         let host = RequestHost::of(&request)?;
         let path = RequestPath::of_prefix(request.uri.path(), &mut normalized)?;
         let mut scopes = Vec::new();
+        for (route, rest) in self.routes_under(host, path) {
+            let mut upstream = Vec::new();
+            route.keys.write_path(path, rest, &mut upstream);
+            let starts = self.key_starts(route, host, &upstream, true);
+            scopes.extend(starts.into_iter().map(|(_, start)| KeyScope::Prefix(start)));
+        }
+        if scopes.is_empty() { Err(Refusal::NO_ROUTE) } else { Ok(minimal(scopes)) }
+    }
+
+    /// The routes that a path starting with `prefix` can take, each with the part of `prefix` that
+    /// follows its own.
+    fn routes_under<'a>(
+        &self,
+        host: RequestHost,
+        prefix: RequestPath<'a>,
+    ) -> Vec<(&CompiledRoute, RequestPath<'a>)> {
+        let mut routes = Vec::new();
         for route in self.routes.iter().filter(|route| route.serves(host)) {
-            let rest = path.after(&route.prefix);
-            if rest.is_some() || route.prefix.starts_with(&path::decoded(path.as_str())) {
-                let mut upstream = Vec::new();
-                route.keys.write_path(path, rest.unwrap_or(RequestPath::EMPTY), &mut upstream);
-                let starts = self.key_starts(route, host, &upstream, true);
-                scopes.extend(starts.into_iter().map(|(_, start)| KeyScope::Prefix(start)));
+            let rest = prefix.after(&route.prefix);
+            if rest.is_some() || route.prefix.starts_with(&path::decoded(prefix.as_str())) {
+                routes.push((route, rest.unwrap_or(RequestPath::EMPTY)));
             }
             // This route takes all that is left, so no later one is reached.
             if rest.is_some() && route.settings.suffixes.is_empty() {
                 break;
             }
         }
-        if scopes.is_empty() { Err(Refusal::NO_ROUTE) } else { Ok(minimal(scopes)) }
+        routes
     }
 
     /// The keys of one whole path with any query that starts with `query`.
@@ -122,19 +140,34 @@ impl Router {
     }
 
     /// If the request is a PURGE for a route with `purge`: whether the client may send it.
+    /// A prefix needs the consent of every route under it.
     pub fn authorize_purge(&self, request: &Parts, peer: &Peer) -> Option<Result<(), Refusal>> {
         if request.method.as_str() != "PURGE" {
             return None;
         }
-        let route = self.find(request, &mut String::new()).ok()?.0;
-        let (access, client) = (route.settings.purge.as_ref()?, self.client(request, peer));
-        let is_from = access.from.is_empty() || access.from.iter().any(|net| net.contains(&client));
-        let has_headers = access.headers.iter().all(|(name, wanted)| {
-            let sent = request.headers.get(name);
-            sent.is_some_and(|sent| sent.as_bytes().ct_eq(wanted.as_bytes()).into())
-        });
-        Some(if is_from && has_headers { Ok(()) } else { Err(NOT_ALLOWED) })
+        let (mut normalized, mut normalized_prefix) = (String::new(), String::new());
+        let (route, host, _) = self.find(request, &mut normalized).ok()?;
+        route.settings.purge.as_ref()?;
+        let mut routes = vec![route];
+        if let (Some(prefix), None) = (request.uri.path().strip_suffix('*'), request.uri.query()) {
+            let prefix = RequestPath::of_prefix(prefix, &mut normalized_prefix).ok()?;
+            routes.extend(self.routes_under(host, prefix).into_iter().map(|(route, _)| route));
+        }
+        let client = self.client(request, peer);
+        let consents = |route: &&CompiledRoute| {
+            route.settings.purge.as_ref().is_some_and(|access| allows(access, request, client))
+        };
+        Some(if routes.iter().all(consents) { Ok(()) } else { Err(NOT_ALLOWED) })
     }
+}
+
+fn allows(access: &PurgeAccess, request: &Parts, client: IpAddr) -> bool {
+    let is_from = access.from.is_empty() || access.from.iter().any(|net| net.contains(&client));
+    let has_headers = access.headers.iter().all(|(name, wanted)| {
+        let sent = request.headers.get(name);
+        sent.is_some_and(|sent| sent.as_bytes().ct_eq(wanted.as_bytes()).into())
+    });
+    is_from && has_headers
 }
 
 /// Without the scopes that others include.

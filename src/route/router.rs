@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use http::header::{AUTHORIZATION, COOKIE};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode};
@@ -26,13 +25,13 @@ use super::s3::payload::PayloadSigning;
 use super::s3::{operation, sigv4};
 use super::signature::ClientSignature;
 use crate::config::{Authorize, Config};
-use crate::rules::Timestamp;
+use crate::rules::{self, Timestamp};
 
 const LOOP: Refusal =
     Refusal::new(StatusCode::LOOP_DETECTED, "the request has come back to this proxy");
 const TUNNEL: Refusal = Refusal::new(StatusCode::NOT_IMPLEMENTED, "this proxy opens no tunnels");
 const EVASION: Refusal =
-    Refusal::forbidden("without its repeated slashes, this path needs a signature");
+    Refusal::forbidden("without its repeated slashes, this path needs authorisation");
 const FOREIGN_SOURCE: Refusal =
     Refusal::forbidden("x-amz-copy-source names no object that this route may read");
 const SIGNED_CHUNKS: Refusal = Refusal::new(
@@ -45,6 +44,8 @@ pub struct Router {
     pub(super) hop: ProxyHop,
     url_length: usize,
     key_files: Vec<Arc<ClientKeys>>,
+    /// Whether any route has `authorize`.
+    authorizes: bool,
 }
 
 impl Router {
@@ -68,6 +69,7 @@ impl Router {
             hop: ProxyHop::new(node, config.trusted_proxies.clone()),
             url_length: config.limits.url_length,
             key_files: key_files.into_values().collect(),
+            authorizes: config.routes.iter().any(|route| route.authorize != Authorize::Anyone),
         }
     }
 
@@ -131,7 +133,7 @@ impl Router {
         let path = RequestPath::of(request.uri.path(), normalized)?;
         path.refuse_dot_segments()?;
         let (route, rest) = self.first_match(host, path).ok_or(Refusal::NO_ROUTE)?;
-        if self.evades_verification(route, host, path) {
+        if self.evades_authorization(route, host, path) {
             return Err(EVASION);
         }
         if route.settings.strip_prefix {
@@ -141,7 +143,7 @@ impl Router {
         Ok((route, host, [path, rest]))
     }
 
-    fn first_match<'a>(
+    pub(super) fn first_match<'a>(
         &self,
         host: RequestHost,
         path: RequestPath<'a>,
@@ -152,21 +154,21 @@ impl Router {
     }
 
     /// Whether `path` takes `route` only because of repeated slashes or backslashes, and would
-    /// otherwise take one with other `s3_keys`. Some origins read `//a` as `/a`.
-    fn evades_verification(
+    /// otherwise take one with another `authorize`. Some origins read `//a` as `/a`.
+    fn evades_authorization(
         &self,
         route: &CompiledRoute,
         host: RequestHost,
         path: RequestPath,
     ) -> bool {
-        if self.key_files.is_empty() {
+        if !self.authorizes {
             return false;
         }
         let Some(merged) = path::with_merged_slashes(path.as_str()) else { return false };
         let other =
             RequestPath::verbatim(&merged).ok().and_then(|path| self.first_match(host, path));
         other.is_some_and(|(other, _)| {
-            other.client_keys.is_some() && other.settings.authorize != route.settings.authorize
+            ![&Authorize::Anyone, &route.settings.authorize].contains(&&other.settings.authorize)
         })
     }
 
@@ -186,7 +188,7 @@ impl Router {
         other.keys.write_path(path, rest, &mut upstream);
         let is_allowed = theirs.origin == ours.origin
             && (theirs.authorize == Authorize::Anyone || theirs.authorize == ours.authorize)
-            && !self.evades_verification(other, host, path)
+            && !self.evades_authorization(other, host, path)
             && other.check_method(method).is_ok()
             && (method.is_safe() || theirs.sign_everything);
         is_allowed.then_some(upstream)
@@ -219,11 +221,13 @@ impl Router {
     /// Whether the origin learns who the client is, so that its answer may be for that client only.
     pub fn sends_credentials(&self, routed: &RouteMatch, request: &Parts) -> bool {
         let route = &self.routes[routed.route];
-        let sends = |name| {
-            request.headers.contains_key(name) && route.headers.forwards(name, &request.method)
+        let is_sent_credential = |name: &HeaderName| {
+            rules::carries_credentials(name.as_str())
+                && route.headers.forwards(name, &request.method)
         };
-        // A bucket reads no cookies.
-        routed.sends_presigned || sends(&AUTHORIZATION) || route.scope.is_none() && sends(&COOKIE)
+        // A bucket that we sign for reads no credential but ours.
+        routed.sends_presigned
+            || route.scope.is_none() && request.headers.keys().any(is_sent_credential)
     }
 
     /// The request to send to the origin. Its Range and conditions are still the client's.

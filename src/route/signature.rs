@@ -1,6 +1,7 @@
 //! The signature that a client has put on a request, and which headers it covers.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use http::header::AUTHORIZATION;
 use http::request::Parts;
@@ -108,9 +109,15 @@ impl<'a> ClientSignature<'a> {
 
     /// A digest of the signed headers that the request has. They may be secrets, and keys are stored.
     pub fn header_digest(&self, request: &Parts) -> String {
+        // A set, because both the list and the request may have thousands of names.
+        let listed: HashSet<Vec<u8>> = self.listed().map(<[u8]>::to_ascii_lowercase).collect();
+        let covers = |name: &str| match self.scheme {
+            Some(SignatureScheme::Version4) => listed.contains(name.as_bytes()),
+            _ => self.covers(name),
+        };
         let headers = request.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
         let mut signed: Vec<_> =
-            headers.filter(|(name, _)| *name != "host" && self.covers(name)).collect();
+            headers.filter(|(name, _)| *name != "host" && covers(name)).collect();
         signed.sort_by_key(|(name, _)| *name);
         let mut digest = Context::new(&SHA256);
         for (name, value) in signed {

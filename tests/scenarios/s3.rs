@@ -103,6 +103,34 @@ fn each_kind_of_write_is_seen_at_once_under_every_query() {
     }
 }
 
+#[test]
+fn a_route_that_does_not_sign_drops_more_than_a_url_only_on_the_stores_word() {
+    let origin = Origin::start();
+    let [bucket, object] = ["/b", "/b/k"].map(|path| origin.put(path, Object::of("")));
+    let proxy = Setup::new(&origin).start();
+    let list = "<Delete><Object><Key>k</Key></Object></Delete>";
+    let presigned = format!("/b/k?{PRESIGNED}");
+    for (method, target, body, result) in [
+        ("POST", "/b?delete", list, "<?xml version=\"1.0\"?>\n<DeleteResult/>"),
+        ("POST", "/b?delete&uploads", "unreadable", "<DeleteResult/>"),
+        ("POST", "/b/k?uploadId=1", "<Parts/>", "<CompleteMultipartUploadResult/>"),
+        ("PUT", &presigned, "new", ""),
+    ] {
+        for (answer, framing, survives) in [
+            ("<html>a page for any request", Framing::Length, true),
+            (result, Framing::Length, false),
+            (result, Framing::Chunked, false),
+        ] {
+            for resource in [&bucket, &object] {
+                resource.replace(Object { framing, ..Object::of(answer) });
+            }
+            proxy.get("/b/k?w=1").send();
+            assert_eq!(proxy.call(method, target).body(body).send().text(), answer);
+            assert_eq!(proxy.get("/b/k?w=1").send().is_hit(), survives, "{target}: {answer}");
+        }
+    }
+}
+
 /// S3 answers 200 at once, and assembles the object while it holds back the body.
 #[test]
 fn a_read_during_a_slow_completion_does_not_outlive_it() {

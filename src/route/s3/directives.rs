@@ -46,7 +46,8 @@ const OF_WRITES: [&str; 19] = [
 /// Canned ACLs that open nothing to anyone but the owners. Some clients send one by default.
 const PRIVATE_ACLS: [&[u8]; 2] = [b"private", b"bucket-owner-full-control"];
 
-const ACL: Refusal = Refusal::forbidden("this route signs no ACLs or grants (sign_acls)");
+pub const ACL: Refusal =
+    Refusal::forbidden("this route signs no ACLs, grants, policies or form uploads (sign_acls)");
 pub const UNKNOWN: Refusal = Refusal::forbidden(
     "this route does not sign one of the request's x-amz- directives \
      (its request_headers can set or remove a header)",

@@ -46,6 +46,12 @@ pub fn is_sub_resource(parameter: &QueryParameter) -> bool {
     parameter.is_among(&SUB_RESOURCES)
 }
 
+/// Whether a write to this sub-resource changes who may use a bucket or an object.
+pub fn changes_access(parameter: &QueryParameter) -> bool {
+    let names = ["acl", "ownershipControls", "policy", "publicAccessBlock", "replication"];
+    names.iter().any(|name| parameter.name.eq_ignore_ascii_case(name.as_bytes()))
+}
+
 /// `response-content-type` and the like.
 pub fn overrides_a_header(parameter: &QueryParameter) -> bool {
     parameter.name.starts_with(b"response-")
@@ -62,6 +68,9 @@ pub fn is_known(parameter: &QueryParameter) -> bool {
 /// named `prefix`, so unless it is known to be for an object store, only unmistakable ones count.
 pub fn is_not_a_whole_object(query: &[QueryParameter], is_for_object_store: bool) -> bool {
     let has = |name| query.iter().any(|parameter| parameter.is(name));
+    if has("delimiter") && (has("prefix") || has("encoding-type")) {
+        return true;
+    }
     query.iter().any(|parameter| match &*parameter.name {
         b"partNumber" => {
             is_for_object_store || parameter.value.parse().is_ok_and(|part: u16| part <= MOST_PARTS)
@@ -69,7 +78,6 @@ pub fn is_not_a_whole_object(query: &[QueryParameter], is_for_object_store: bool
         b"list-type" if parameter.value == "2" => true,
         b"comp" if parameter.value == "list" => true,
         b"max-keys" => true,
-        b"delimiter" if has("prefix") || has("encoding-type") => true,
         name if is_encryption_key(name) => true,
         _ => is_for_object_store && (is_listing(parameter) || is_sub_resource(parameter)),
     })

@@ -1,5 +1,6 @@
 //! What a route that signs may be asked for. By default our credentials sign only reads of objects.
 
+use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
 
@@ -31,6 +32,7 @@ const MISPLACED_DELETE: Refusal =
 pub struct SigningScope {
     sign_everything: bool,
     sign_acls: bool,
+    sign_acl_bodies: bool,
     listings: bool,
     /// Whether clients are verified. Only they may choose a response's headers, since
     /// `response-content-type=text/html` turns any upload into a page of this site.
@@ -58,6 +60,7 @@ impl SigningScope {
         Self {
             sign_everything: route.sign_everything,
             sign_acls: route.sign_acls,
+            sign_acl_bodies: route.sign_acl_bodies,
             listings: route.listings,
             trusts_clients: route.authorize != Default::default(),
             named_parameters,
@@ -143,6 +146,13 @@ impl SigningScope {
         if !self.sign_everything {
             return Err(WRITE);
         }
+        // Any other POST to a bucket is a form upload, whose body names the object and its ACL.
+        let is_form = request.method == Method::POST
+            && self.is_bucket(path)
+            && (!query.iter().any(|parameter| parameter.is("delete")) || is_multipart(request));
+        if !self.sign_acl_bodies && (is_form || query.iter().any(operation::changes_access)) {
+            return Err(directives::ACL);
+        }
         for (name, value) in &request.headers {
             if version_4_part(name.as_ref()).is_some() && !self.edited_headers.contains(name) {
                 directives::check(name.as_str(), value.as_bytes(), self.sign_acls)?;
@@ -194,4 +204,9 @@ impl SigningScope {
         let mapped = [bucket.unwrap_or_default().as_bytes(), &upstream, query.as_bytes()].concat();
         mapped.try_into().ok().filter(|_| !self.is_bucket(&upstream))
     }
+}
+
+fn is_multipart(request: &Parts) -> bool {
+    let mut types = request.headers.get_all(CONTENT_TYPE).iter();
+    types.any(|value| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/"))
 }

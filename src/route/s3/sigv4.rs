@@ -64,6 +64,7 @@ pub fn verify(request: &Parts, keys: &ClientKeys, now: Timestamp) -> Result<(), 
     let fields = SignatureFields::of(request, &query)?;
     let (id, scope) = fields.id_and_scope().ok_or(MALFORMED)?;
     fields.check_time(now.0 / 1000)?;
+    fields.check_header_list(request)?;
     fields.check_coverage(request)?;
     PayloadSigning::of(request).ok_or(UNKNOWN_PAYLOAD)?;
 
@@ -157,6 +158,19 @@ impl<'a> SignatureFields<'a> {
             _ if signed_at > now + MOST_SKEW => Err(SKEWED),
             _ => Ok(()),
         }
+    }
+
+    /// Each name costs a copy of its header, so a list with repeats could make a huge text to hash.
+    fn check_header_list(&self, request: &Parts) -> Result<(), Refusal> {
+        let mut names: SmallVec<[&str; 16]> = self.signed_headers.split(';').collect();
+        // HTTP/2 has no Host header.
+        if names.len() > request.headers.keys_len() + 1 {
+            return Err(WRONG);
+        }
+        names.sort_unstable();
+        let has_repeats = names.windows(2).any(|pair| pair[0] == pair[1]);
+        let has_capitals = self.signed_headers.bytes().any(|byte| byte.is_ascii_uppercase());
+        if has_repeats || has_capitals { Err(MALFORMED) } else { Ok(()) }
     }
 
     fn signs(&self, name: &[u8]) -> bool {

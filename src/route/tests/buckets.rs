@@ -158,3 +158,26 @@ fn a_copys_source_must_be_readable_by_the_same_client() {
     }
     assert_eq!(key(&router, "PUT /b/k?X-Amz-Copy-Source=b/secret/a"), Err(403));
 }
+
+#[test]
+fn a_write_with_an_acl_in_its_body_is_refused_where_clients_are_told_apart() {
+    let is_signed = |settings: &str, line: &str| {
+        let router = router(&format!("{{origin: store, sign_everything: true, {settings}}}"));
+        let mut request = request(line, &[]);
+        request.extensions.insert(host::FromOperator);
+        key_of(&router, &request).is_ok()
+    };
+    let verified = "authorize: {s3_keys: keys}";
+    for line in
+        ["PUT /b/k?acl", "PUT /b?%61cl", "PUT /b?policy", "DELETE /b?publicAccessBlock", "POST /b"]
+    {
+        assert!(!is_signed(verified, line) && !is_signed("sign_acls: false", line), "{line}");
+        assert!(
+            is_signed(&format!("{verified}, sign_acls: true"), line) && is_signed("", line),
+            "{line}"
+        );
+    }
+    for line in ["GET /b/k?acl", "PUT /b/k?tagging", "POST /b?delete", "POST /b/k?uploads"] {
+        assert!(is_signed(verified, line), "{line}");
+    }
+}

@@ -12,7 +12,7 @@ fn after(router: &Router, line: &str, body: &str) -> Result<Vec<KeyScope>, u16> 
         false => None,
     };
     let response = (StatusCode::OK, &HeaderMap::new());
-    let changed = router.invalidations(route, &request, response, deleted.as_deref());
+    let changed = router.invalidations(route, &request, response, deleted.as_deref(), true);
     let scopes = changed.iter().map(|changed| match changed {
         Invalidation::Url(url) => router.url_scopes(url).unwrap(),
         Invalidation::Prefix(prefix) => router.prefix_scopes(prefix).unwrap(),
@@ -101,6 +101,8 @@ fn a_presigned_write_reaches_presigned_reads_and_a_plain_one_only_its_url() {
     };
     let scopes = after(&router, &format!("PUT {}", signed("a")), "").unwrap();
     assert!(covers(&router, &scopes, &signed("b")) && covers(&router, &scopes, "/b/k"));
+    let scopes = after(&router, "DELETE /jobs?uploadId=1", "").unwrap();
+    assert!(covers(&router, &scopes, "/jobs?uploadId=1"));
     let scopes = after(&router, "POST /b/k?page=1", "").unwrap();
     assert!(covers(&router, &scopes, "/b/k?page=1") && !covers(&router, &scopes, "/b/k"));
 }
@@ -115,6 +117,9 @@ fn a_bulk_delete_may_name_only_what_its_client_could_delete_alone() {
     assert!(after(&router, "POST /b?delete", &list("b")).is_ok());
     assert_eq!(after(&router, "POST /b?delete", &list("kept/a")), Err(403));
     assert_eq!(after(&router, "POST /b?delete", &list("x/../kept/a")), Err(403));
+    for bucket in ["/b%2F", "/b//", "/%62/%2f"] {
+        assert_eq!(after(&router, &format!("POST {bucket}?delete"), &list("kept/a")), Err(403));
+    }
     assert_eq!(after(&router, "POST /b/x?delete", &list("b")), Err(403));
     assert_eq!(after(&router, "POST /b?delete", "<Delete>"), Err(400));
 }
@@ -136,4 +141,19 @@ fn purge_needs_all_that_the_route_asks_for() {
     assert_eq!(answer("PURGE /a", &[], "192.0.2.1"), Some(Err(403)));
     assert_eq!(answer("PURGE /b", &[key], "192.0.2.1"), None);
     assert_eq!(answer("GET /a", &[key], "192.0.2.1"), None);
+}
+
+#[test]
+fn a_prefix_purge_needs_the_consent_of_every_route_under_it() {
+    let router = router(
+        "{prefix: /a/, origin: web, purge: {header: {x-a: a}}}, {prefix: /closed/, origin: web}, \
+         {origin: web, purge: {header: {x-b: b}}}",
+    );
+    let is_allowed = |target: &str, headers: &[_]| {
+        let request = request(&format!("PURGE {target}"), headers);
+        router.authorize_purge(&request, &peer("192.0.2.1")).unwrap().is_ok()
+    };
+    let (a, b) = (("x-a", "a"), ("x-b", "b"));
+    assert!(is_allowed("/b*", &[b]) && is_allowed("/a/*", &[a]) && is_allowed("/a*", &[a, b]));
+    assert!(!is_allowed("/a*", &[b]) && !is_allowed("/./a*", &[b]) && !is_allowed("/*", &[a, b]));
 }

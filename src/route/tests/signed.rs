@@ -154,6 +154,8 @@ fn credentials_count_only_if_the_origin_gets_them() {
     for (line, headers) in [
         ("GET /k", &[("authorization", "Bearer a")][..]),
         ("GET /k", &[("cookie", "a=b")]),
+        ("GET /k", &[("x-api-key", "a")]),
+        ("GET /k", &[("private-token", "a")]),
         (&presigned, &[]),
     ] {
         assert!(sends("{origin: web}", line, headers), "{line} {headers:?}");

@@ -108,7 +108,7 @@ fn rightful_clients_share_a_key_and_their_signatures_stay_here() {
 #[test]
 fn only_the_signature_is_taken_out_of_a_presigned_url() {
     let (router, _file) = verifying();
-    let request = PRESIGNER.sign("DELETE /b?policy", &[]);
+    let request = PRESIGNER.sign("GET /b?policy", &[]);
     assert_eq!(
         sent_from(&router, &request, "192.0.2.1")
             .uri
@@ -127,6 +127,24 @@ fn no_spelling_of_a_protected_path_takes_an_open_route() {
         assert_eq!(key(&router, &format!("GET {path}")), Err(403), "{path}");
     }
     assert!(key(&router, "GET /b//open/k").is_ok());
+}
+
+#[test]
+fn a_doubled_slash_does_not_avoid_the_origins_judgement_either() {
+    let router = router("{prefix: /own/, origin: web, authorize: origin}, {origin: web}");
+    assert_eq!([key(&router, "GET //own/k"), key(&router, "GET /%2Fown/k")], [Err(403), Err(403)]);
+}
+
+#[test]
+fn a_header_cannot_be_signed_twice() {
+    let (router, _file) = verifying();
+    for repeat in ["a;a;", "A;a;"] {
+        let mut request = CLIENT.sign("GET /b/k", &[("a", "b")]);
+        let authorization = request.headers["authorization"].to_str().unwrap();
+        let repeated = authorization.replace("=a;", &format!("={repeat}")).parse().unwrap();
+        request.headers.insert("authorization", repeated);
+        assert_eq!(refusal(&router, &request), Some("AuthorizationHeaderMalformed"));
+    }
 }
 
 #[test]
