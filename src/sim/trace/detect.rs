@@ -123,7 +123,7 @@ fn tables_with_headers(
         |table, at: usize| FormatGuess { format: TraceFormat::Table(table), header_lines: at + 1 };
     let mut guesses = Vec::new();
     let lines = sample.iter().take(LONGEST_PREAMBLE).enumerate();
-    for (at, line) in lines.filter(|(_, line)| !is_json(line.trim_ascii())) {
+    for (at, line) in lines.take_while(|(_, line)| !is_json(line.trim_ascii())) {
         let splitting = separators.iter().filter(|separator| separator.split(line).0.len() > 1);
         let tables =
             splitting.filter_map(|&separator| TableFormat::with_header(line, separator, choices));

@@ -19,7 +19,7 @@ impl JsonFormat {
     }
 
     pub fn parse(&mut self, line: &[u8], choices: &[FieldChoice]) -> Result<TraceLine, LineError> {
-        let text = String::from_utf8_lossy(line);
+        let text = String::from_utf8_lossy(line.strip_suffix(b",").unwrap_or(line));
         // Without `escape=json`, nginx writes escapes like `\x22`, which JSON does not have.
         let repaired = |error| serde_json::from_str(&text.replace("\\x", "\\u00")).or(Err(error));
         let object = serde_json::from_str(&text).or_else(repaired).map_err(|error| {

@@ -45,7 +45,9 @@ impl<'a> LoggedRequest<'a> {
         let status = match self.get(FieldRole::Status) {
             // Some add the reason phrase.
             Some(text) => text.split(|&byte| byte == b' ').next().and_then(number),
-            None if has(FieldRole::Status) => Some(0),
+            // No response was sent.
+            None if self.fields[FieldRole::Status as usize] == Some(b"-") => Some(0),
+            None if has(FieldRole::Status) => None,
             None if self.get(FieldRole::Range).is_some() => Some(206),
             None => Some(200),
         };
@@ -125,11 +127,15 @@ pub fn digits(text: &[u8]) -> Option<u64> {
     text.iter().try_fold(0, add).filter(|_| !text.is_empty())
 }
 
-/// Also as a spreadsheet writes it: with its thousands grouped, or a fraction of zero. A fraction of
-/// three zeros is refused, since it could be a group.
+/// Also as a spreadsheet writes it: with an exponent, its thousands grouped, or a fraction of zero.
+/// A fraction of three zeros is refused, since it could be a group.
 fn whole_number(text: &[u8], has_decimal_comma: bool) -> Option<u64> {
     digits(text).or_else(|| {
         let text = str::from_utf8(text).ok()?;
+        if text.contains(['e', 'E']) {
+            let number: f64 = text.replace(',', ".").parse().ok()?;
+            return (number as u64 as f64 == number).then_some(number as u64);
+        }
         let is_zero =
             |fraction: &str| fraction.len() != 3 && digits(fraction.as_bytes()) == Some(0);
         let whole = text.rsplit_once(['.', ',']).filter(|(_, fraction)| is_zero(fraction));

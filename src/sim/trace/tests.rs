@@ -207,6 +207,8 @@ mod formats {
         assert_eq!(read(JSON.replace("/a", r"/\u0061")), one("h/a", 7));
         assert_refused(JSON.replace("target", "asset"), "--fields key=NAME");
         assert_refused(format!("[{JSON}]"), "one JSON object on each line");
+        assert_refused("[\n{\n\"url\": \"/a\",\n\"size\": 7\n}\n]", "one JSON object on each line");
+        assert_eq!(read(format!("{JSON},")), one("h/a", 7));
         assert_refused(&JSON[..20], "at column");
     }
 
@@ -248,12 +250,13 @@ mod formats {
             "Requests\n\n URL , Bytes ,\n\"/a,\"\"b\" ,\"200,000\",\n",
             "sep=;\nurl;note;bytes\n/a,\"b;\"two\r\nlines\";200.000,00\n",
             "bytes|url\n200\u{a0}000|/a,\"b\n",
+            "url;bytes\n/a,\"b;2,00E+05\n",
             "#url\tbytes\n/a,\"b\t200000.0\n",
         ] {
             assert_eq!(read(export), one("/a,\"b", 200_000), "{export}");
         }
         assert_refused("url,bytes\n/a,200,000\n", "3 columns where 2");
-        for size in ["200.000", "1.5", "2E+05", "20 KB"] {
+        for size in ["200.000", "1.5", "2E-05", "20 KB"] {
             assert_refused(format!("url,bytes\n/a,{size}\n"), "the size is not");
         }
     }
