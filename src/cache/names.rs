@@ -17,6 +17,10 @@ pub const LARGEST_OBJECT: u64 = (u32::MAX as u64 - 1) * BLOCK_SIZE;
 /// The slots for an object's variants after the first.
 pub(super) const SIBLINGS: u8 = 32;
 
+/// The slots that one variant may use. Four keep a dozen variants from displacing each other,
+/// and bound a look-up's reads.
+pub(super) const PROBES: u8 = 4;
+
 /// The keyed hash of a cache key, or of one of its variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ObjectId(pub(super) u128);

@@ -11,18 +11,18 @@ use http::header::VARY;
 
 use super::body::BodyRecords;
 use super::head::{Head, HeadForm};
-use super::names::{ObjectAddress, ObjectId};
+use super::names::{ObjectAddress, ObjectId, PROBES, SIBLINGS};
 use super::object::{StoredObject, now};
 use super::purges::PurgeStatus;
 use super::worker::{Access, CacheWorker};
 use crate::store::{EntryHandle, InsertOptions, Predecessor};
 
-/// A record of up to this many pages is rewritten, which costs no more than detaching its body.
-const ALWAYS_REWRITTEN: usize = 2;
+/// A body of up to this many bytes is rewritten, which costs little more than detaching it.
+const ALWAYS_REWRITTEN: u64 = 4 << 10;
 
 /// So is one of up to this many, if it is then fresh for this long. Its next renewal is far off, and
 /// until then a second record would cost it more room and reads than the write is worth.
-const SOMETIMES_REWRITTEN: usize = 8;
+const SOMETIMES_REWRITTEN: u64 = 32 << 10;
 const LONG_LIFETIME_SECONDS: i64 = 3600;
 
 /// A head on its way to the store.
@@ -45,12 +45,7 @@ impl CacheWorker {
         inline: &[Bytes],
         access: Access,
     ) {
-        self.put(
-            &NewHead { slot, object, head, access },
-            HeadForm::Plain,
-            inline,
-            Predecessor::Replaced,
-        );
+        self.put_whole(&NewHead { slot, object, head, access }, inline, Predecessor::Replaced);
     }
 
     /// As [`Self::insert_head`], for the body of `stale`, which the origin has confirmed.
@@ -64,19 +59,21 @@ impl CacheWorker {
     ) {
         let (new, renewed) =
             (NewHead { slot, object, head, access }, Predecessor::Renewed(stale.handle));
-        if head.has_body
-            && head.is_inline()
-            && let Some(body) =
-                self.store.find(slot.partition, &slot.id.detached_body(head.version))
-        {
+        let body = self.store.find(slot.partition, &slot.id.detached_body(head.version));
+        let is_stored = if let Some(body) = body.filter(|_| head.has_body && head.is_inline()) {
             self.touch(body, access);
-            self.put(&new, HeadForm::Detached, &[], renewed);
-            return;
-        }
-        let is_long_lived = head.freshness.remaining(now()) >= LONG_LIFETIME_SECONDS;
-        let rewritten_pages = if is_long_lived { SOMETIMES_REWRITTEN } else { ALWAYS_REWRITTEN };
-        if !self.detach(&new, stale, rewritten_pages) {
-            self.put(&new, HeadForm::Plain, std::slice::from_ref(&stale.inline), renewed);
+            self.put(&new, HeadForm::Detached, &[], renewed).is_some()
+        } else {
+            let is_long_lived = head.freshness.remaining(now()) >= LONG_LIFETIME_SECONDS;
+            let rewritten = if is_long_lived { SOMETIMES_REWRITTEN } else { ALWAYS_REWRITTEN };
+            stale.form == HeadForm::Plain
+                && stale.address == slot
+                && self.detach(&new, stale.handle, rewritten)
+                || self.put_whole(&new, std::slice::from_ref(&stale.inline), renewed)
+        };
+        // The former head must not go on allowing what the new one forbids.
+        if !is_stored && head.freshness.usable_until().0 < stale.head.freshness.usable_until().0 {
+            self.forget(stale);
         }
     }
 
@@ -85,11 +82,30 @@ impl CacheWorker {
         self.cache.store.remove_entry(object.handle);
     }
 
-    /// Spares the look-ups of other variants, which pass this one, the reading of its body.
-    pub(super) fn detach_passed(&self, object: ObjectId, passed: &StoredObject) {
-        let new =
-            NewHead { slot: passed.address, object, head: &passed.head, access: Access::Counted };
-        self.detach(&new, passed, ALWAYS_REWRITTEN);
+    /// Spares the look-ups of other variants, which pass this plain head, the reading of its body.
+    pub(super) fn detach_passed(
+        &self,
+        slot: ObjectAddress,
+        object: ObjectId,
+        handle: EntryHandle,
+        head: &Head,
+    ) {
+        self.detach(
+            &NewHead { slot, object, head, access: Access::Counted },
+            handle,
+            ALWAYS_REWRITTEN,
+        );
+    }
+
+    /// Whether look-ups of other variants may read this head on their way.
+    pub(super) fn may_be_passed(&self, slot: ObjectAddress, object: ObjectId, head: &Head) -> bool {
+        let first = ObjectAddress { id: object, ..slot };
+        !head.selector.is_empty()
+            && match first.siblings().position(|sibling| sibling == slot) {
+                Some(number) => (1..PROBES)
+                    .any(|step| self.has_head(first.sibling((number as u8 + step) % SIBLINGS))),
+                None => self.has_siblings(first),
+            }
     }
 
     /// Drops a head that is purged or dead, and gives the bytes that this frees. The first variant
@@ -129,33 +145,42 @@ impl CacheWorker {
     }
 
     pub(super) fn has_siblings(&self, first: ObjectAddress) -> bool {
-        first
-            .siblings()
-            .any(|slot| self.store.find_anywhere(slot.partition, &slot.id.head()).is_some())
+        first.siblings().any(|slot| self.has_head(slot))
     }
 
-    /// False if the record of `stored` is no longer than `pages`, or is no longer in its place.
-    fn detach(&self, new: &NewHead<'_>, stored: &StoredObject, pages: usize) -> bool {
-        let record = stored.loaded.record();
-        !record.body().is_empty()
-            && record.pages() > pages
-            && stored.address == new.slot
-            && self.put(
-                new,
-                HeadForm::Detached,
-                &[],
-                Predecessor::KeptAsBody(stored.handle, new.head.version.0),
-            )
+    fn has_head(&self, slot: ObjectAddress) -> bool {
+        self.store.find_anywhere(slot.partition, &slot.id.head()).is_some()
     }
 
-    /// Says whether it was stored.
+    /// Replaces the plain head at `handle`, unless its inline body has at most `bytes` or it has gone.
+    fn detach(&self, new: &NewHead<'_>, handle: EntryHandle, bytes: u64) -> bool {
+        let Head { has_body, length, version, .. } = *new.head;
+        has_body
+            && new.head.is_inline()
+            && length > Some(bytes)
+            && self
+                .put(new, HeadForm::Detached, &[], Predecessor::KeptAsBody(handle, version.0))
+                .is_some()
+    }
+
+    /// Stores a head with its inline body. Says whether it was stored.
+    fn put_whole(&self, new: &NewHead<'_>, inline: &[Bytes], predecessor: Predecessor) -> bool {
+        let Some(handle) = self.put(new, HeadForm::Plain, inline, predecessor) else {
+            return false;
+        };
+        if self.may_be_passed(new.slot, new.object, new.head) {
+            self.detach(new, handle, ALWAYS_REWRITTEN);
+        }
+        true
+    }
+
     fn put(
         &self,
         new: &NewHead<'_>,
         form: HeadForm,
         inline: &[Bytes],
         predecessor: Predecessor,
-    ) -> bool {
+    ) -> Option<EntryHandle> {
         let (cache, slot) = (&*self.cache, new.slot);
         let body = BodyRecords::of(slot, new.head, form, self.hasher());
         let options = InsertOptions {
@@ -164,10 +189,10 @@ impl CacheWorker {
             is_forced: new.access == Access::Warm,
             predecessor,
         };
-        let is_stored = cache.purges.while_no_purge_begins(new.object, new.head, |status| {
+        let handle = cache.purges.while_no_purge_begins(new.object, new.head, |status| {
             // A pass that is in progress will not visit it, so it must reflect every purge so far.
             let head = match status {
-                PurgeStatus::Purged => return false,
+                PurgeStatus::Purged => return None,
                 PurgeStatus::Unaffected => Cow::Borrowed(new.head),
                 PurgeStatus::Expired(_) => Cow::Owned(Head {
                     freshness: status.apply(new.head.freshness, now()),
@@ -177,18 +202,18 @@ impl CacheWorker {
             };
             let record = self.store.record(slot.id.head(), inline, &head.encode(form));
             cache.ram.invalidate(&slot.id.head());
-            let is_stored = self.store.insert(slot.partition, record, options).is_some();
+            let handle = self.store.insert(slot.partition, record, options);
             if let Some(time) =
                 head.dies_at(head.freshness).filter(|_| form != HeadForm::Placeholder)
             {
                 cache.inbox.note_death(time);
             }
-            if let Some(body) = body.filter(|_| is_stored && cache.store.scan().is_some()) {
+            if let Some(body) = body.filter(|_| handle.is_some() && cache.store.scan().is_some()) {
                 cache.inbox.claimed.lock().push(body);
             }
-            is_stored
+            handle
         });
         cache.ram.yield_to(&cache.store);
-        is_stored
+        handle
     }
 }

@@ -10,17 +10,13 @@
 use std::rc::Rc;
 
 use super::head::{Head, HeadForm};
-use super::names::{ObjectAddress, ObjectId, SIBLINGS};
+use super::names::{ObjectAddress, ObjectId, PROBES, SIBLINGS};
 use super::object::StoredObject;
 use super::purges::PurgeStatus;
 use super::ram::Source;
 use super::worker::{Access, CacheWorker, FoundHead};
 use crate::rules::Vary;
 use crate::store::EntryHandle;
-
-/// The slots that one variant may use. Four keep a dozen variants from displacing each other,
-/// and bound a look-up's reads.
-const PROBES: u8 = 4;
 
 /// The outcome of a look-up.
 pub struct Lookup {
@@ -61,7 +57,7 @@ impl CacheWorker {
     }
 
     /// Where a new head of the object at `address` belongs. Heads that it makes obsolete, and that
-    /// storing it there will not replace, are dropped.
+    /// storing it there will not replace, are dropped. Those that its look-ups will pass are detached.
     pub async fn slot_for(&self, address: ObjectAddress, head: &Head) -> ObjectAddress {
         if head.selector.is_empty() {
             return address;
@@ -76,10 +72,22 @@ impl CacheWorker {
             return address;
         };
         let (mut own, mut free) = ((first.head.selector == head.selector).then_some(address), None);
+        let pass = |other: &StoredObject| {
+            if other.form == HeadForm::Plain {
+                self.detach_passed(other.address, address.id, other.handle, &other.head);
+            }
+        };
+        if own.is_none() {
+            pass(&first);
+        }
         for slot in probes(address, &head.selector) {
             let before = self.store.find_anywhere(slot.partition, &slot.id.head());
             match self.head(slot, address.id, Access::ReadOnly).await {
-                Some((other, _)) if other.head.selector != head.selector => {}
+                Some((other, _)) if other.head.selector != head.selector => {
+                    if own.or(free).is_none() {
+                        pass(&other);
+                    }
+                }
                 Some((duplicate, _)) if own.is_some() => self.forget(&duplicate),
                 Some(_) => own = Some(slot),
                 None => {
@@ -141,9 +149,6 @@ impl CacheWorker {
         let selector = select(&Vary::of(&first.0.head.headers));
         let (mut passed, mut free) = (first.0, None);
         for slot in probes(address, &selector) {
-            if access.is_counted() && self.store.holds(passed.handle) {
-                self.detach_passed(address.id, &passed);
-            }
             match self.head(slot, address.id, access).await {
                 Some(sibling) if sibling.0.head.key == key && sibling.0.head.suits(&select) => {
                     return self.answer(sibling, access).await;

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::address::{DeviceNumber, Page};
-use super::format::{DeviceJournal, JournalBatch, JournalContents, Superblock};
+use super::format::{Checkpoint, DeviceJournal, JournalBatch, JournalContents, Superblock};
 use super::health::{DeviceHealth, IoDirection};
 use super::medium::Medium;
 use super::throttle::{LatencySample, WriteAllowance, WriteThrottle};
@@ -186,7 +186,7 @@ impl CacheDevice {
     }
 
     /// Gives the device its size, all purges and this run's superblock. In this order a crash leaves
-    /// either superblock with a complete journal under it.
+    /// either superblock with a complete journal and a checkpoint under it.
     pub(super) fn join_run(
         &self,
         purges: Arc<JournalBatch>,
@@ -198,6 +198,11 @@ impl CacheDevice {
             let shrinks = medium.size()? > size;
             if !shrinks {
                 medium.resize(size)?;
+            }
+            if former.layout != next.layout
+                && let Some(checkpoint) = Checkpoint::newest(medium, &former)
+            {
+                checkpoint.copy_for_resize(medium, &next)?;
             }
             let journal = DeviceJournal::begin(medium, &next, &contents, &purges)?;
             next.write(medium, copy)?;

@@ -17,9 +17,6 @@ use super::timeout::IoTimeouts;
 use crate::config::Storage;
 use crate::telemetry::Metrics;
 
-/// With no device there is no journal to fit, but memory must still be bounded.
-const CAPACITY_WITHOUT_DEVICES: usize = 4096;
-
 /// Names one run of the program. An index that carries the devices' last token is theirs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RunToken(pub u128);
@@ -93,7 +90,7 @@ impl LockedDevices {
     }
 
     /// A device's newest checkpoint, unless it predates a purge that has left the journal. After a
-    /// resize it may name pages outside the data area, and it is gone once the run has started.
+    /// resize it may name pages outside the data area.
     pub fn checkpoint(&self, device: DeviceNumber) -> Option<CheckpointReader<'_>> {
         let device = self.probed_devices.get(device.index())?;
         let oldest = self.purges.truncation().position;
@@ -115,9 +112,8 @@ impl LockedDevices {
     pub fn start(self) -> Result<Arc<DeviceArray>, DiskError> {
         let device_set = self.device_set();
         let Self { storage, timeouts, set, probed_devices, mut purges, next_run } = self;
-        let capacity =
-            probed_devices.iter().map(|probed| DeviceJournal::capacity(probed.layout)).min();
-        purges.set_capacity(capacity.unwrap_or(CAPACITY_WITHOUT_DEVICES));
+        let capacities = probed_devices.iter().map(|probed| DeviceJournal::capacity(probed.layout));
+        purges.set_capacities(capacities);
         let snapshot = Arc::new(purges.snapshot());
         let seen = probed_devices.iter().map(|probed| probed.journal.generation()).max();
         let journal_generation = DeviceJournal::generation_after(seen.unwrap_or(0));

@@ -184,6 +184,14 @@ impl<'a> SweepPass<'a> {
         {
             cache.store.expire(handle);
         }
+        // Format version 1 stored every variant with its body.
+        if form == HeadForm::Plain
+            && status == PurgeStatus::Unaffected
+            && !cache.store.is_expired(handle)
+            && worker.may_be_passed(slot, object, &head)
+        {
+            worker.detach_passed(slot, object, handle, &head);
+        }
         cache.store.mark(self.scan, handle);
         BodyRecords::of(slot, &head, form, &cache.hasher).inspect(|body| self.mark_body(body));
     }

@@ -58,6 +58,29 @@ fn a_body_that_is_still_in_ram_is_written_once_however_often_it_is_renewed() {
 }
 
 #[test]
+fn a_renewal_that_cannot_be_stored_drops_the_head_only_if_that_allows_more() {
+    run(async {
+        let setup = StoreSetup::on_fakes(&[16], 0);
+        let cache = TestCache::open(&setup);
+        cache.fetch("/a", "", "a", KIB).await;
+        let stale = cache.get("/a", "").await.unwrap();
+        cache.running.stop_maintenance();
+        setup.fakes[0].hang(true);
+        for (number, length) in (0..100).map(|number| (number, if number < 20 { BLOCK } else { 0 }))
+        {
+            let (key, address) = (format!("/{number}"), cache.address(&format!("/{number}")));
+            let head = cache.response(&key, "", "a", length);
+            cache.insert_head(address, address.id, &head, &[body_of(&head)], Access::Counted);
+        }
+        for (seconds, is_kept) in [(900, true), (10, false)] {
+            cache.renew("/a", &stale, seconds).await;
+            assert_eq!(cache.store.holds(stale.handle), is_kept);
+        }
+        setup.fakes[0].hang(false);
+    });
+}
+
+#[test]
 fn a_thumbnail_with_a_long_lifetime_stays_one_record() {
     run(async {
         let setup = StoreSetup::on_fakes(&[8], 0);
@@ -148,15 +171,17 @@ fn a_small_variant_does_not_read_its_large_sibling() {
     run(async {
         let setup = StoreSetup::on_fakes(&[8], 0);
         let cache = TestCache::open(&setup);
-        let jpeg = cache.fetch("/p", "jpeg", "p", 200 * KIB).await;
-        assert!(cache.get("/p", "avif").await.is_none());
+        let mut jpeg = cache.fetch("/p", "jpeg", "p", 200 * KIB).await;
         cache.fetch("/p", "avif", "p", 20 * KIB).await;
         drop(cache);
 
-        let cache = TestCache::open(&setup);
-        assert!(cache.get("/p", "avif").await.is_some());
-        assert_eq!(cache.running.metric(READ), 7.0 * 4096.0);
-        assert_eq!(cache.version("/p", "jpeg").await, Some(jpeg.version));
+        for _as_stored_and_once_replaced in 0..2 {
+            let cache = TestCache::open(&setup);
+            assert!(cache.get("/p", "avif").await.is_some());
+            assert_eq!(cache.running.metric(READ), 7.0 * 4096.0);
+            assert_eq!(cache.version("/p", "jpeg").await, Some(jpeg.version));
+            jpeg = cache.fetch("/p", "jpeg", "p", 200 * KIB).await;
+        }
     });
 }
 

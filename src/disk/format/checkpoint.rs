@@ -11,6 +11,7 @@
 //! page could bring a removed entry back, so the log counts only if it is complete.
 
 use std::io;
+use std::ops::Range;
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
@@ -26,6 +27,7 @@ use crate::disk::medium::Medium;
 const MAGIC: [u8; 4] = *b"tnrC";
 /// A chunk or a log page opens with its checksum and the length of its items.
 const FRAME_HEADER_SIZE: usize = 8;
+const COPIED_PAGES: u64 = 1024;
 pub const LOG_ITEM_BYTES: usize = PAGE_SIZE - FRAME_HEADER_SIZE;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -190,6 +192,58 @@ impl Checkpoint {
         medium.sync()?;
         medium.write_copies(&page, self.header_start(), self.trusted_copy)?;
         medium.sync()
+    }
+
+    /// Copies it to where a device with the layout of `next` looks for it, and leaves it intact until
+    /// that superblock is written. A device that shrinks may have no place for it.
+    pub fn copy_for_resize(
+        self,
+        medium: &(dyn Medium + 'static),
+        next: &Superblock,
+    ) -> io::Result<()> {
+        let grows = next.layout.size() > self.layout.size();
+        let newest = Self::newest(medium, next).map_or(0, |stale| stale.header.generation.get());
+        let copy_in = |layout: DeviceLayout, area, generation: u64| {
+            let header = CheckpointHeader {
+                device_size: layout.size().into(),
+                generation: generation.wrapping_add(1).into(),
+                ..self.header
+            };
+            Self { area, layout, header, ..self }
+        };
+        let copy = copy_in(next.layout, 1, newest);
+        if !copy.is_possible() || !grows && copy.pages().end > self.layout.data().end {
+            return Ok(());
+        }
+        // After slight growth the new area 1 overlaps the old one, but never the old area 0.
+        let source = match grows && self.area == 1 && copy.pages().start < self.pages().end {
+            true => self.copy_to(medium, copy_in(self.layout, 0, self.header.generation.get()))?,
+            false => self,
+        };
+        source.copy_to(medium, copy).map(drop)
+    }
+
+    fn copy_to(self, medium: &(dyn Medium + 'static), copy: Self) -> io::Result<Self> {
+        let pages = self.pages().end.0 - self.chunk_start(0).0;
+        for first in (0..pages).step_by(COPIED_PAGES as usize) {
+            let bytes = medium.read_or_zero(
+                self.chunk_start(0).plus(first),
+                COPIED_PAGES.min(pages - first) as usize,
+                1,
+            );
+            medium.write_all(&bytes, copy.chunk_start(0).plus(first))?;
+        }
+        copy.commit(medium, self.position(), self.digest()).map(|()| copy)
+    }
+
+    /// The pages in use. In format version 1 only the number of chunks says how many.
+    fn pages(&self) -> Range<Page> {
+        let end = if self.version() == 1 {
+            self.chunk_start(self.chunks())
+        } else {
+            self.log_page_start(self.log_pages())
+        };
+        self.header_start()..end
     }
 
     pub fn header_start(&self) -> Page {

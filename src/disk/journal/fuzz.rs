@@ -42,7 +42,7 @@ pub fn journals(mut input: &[u8]) {
     }
 
     let mut rows = PurgeRows::recover([&recovered].into_iter());
-    rows.set_capacity(DeviceJournal::capacity(superblock.layout));
+    rows.set_capacities([DeviceJournal::capacity(superblock.layout)].into_iter());
     let snapshot = rows.snapshot();
     let held = || snapshot.entries.iter().map(|entry| entry.purge);
     assert_eq!(rows.journalled(), snapshot.entries.len());

@@ -16,6 +16,9 @@ const REMEMBERED: usize = 1 << 15;
 /// many, so that no stored head is newer than a purge that is yet to come.
 pub const UNJOURNALLED_SEQUENCES: u64 = 1 << 16;
 
+/// With no device there is no journal to fit, but memory must still be bounded.
+const CAPACITY_WITHOUT_DEVICES: usize = 4096;
+
 /// The newest purge of one target.
 #[derive(Clone, Copy)]
 struct PurgeRow {
@@ -33,6 +36,8 @@ pub struct PurgeRows {
     journalled: [usize; 2],
     /// The entries that the smallest journal has room for.
     capacity: usize,
+    /// The same among the devices that are in use. A small new one waits until the purges fit.
+    usable_capacity: usize,
     truncation: Truncation,
     last_position: JournalSequence,
     latest_journalled: u64,
@@ -124,7 +129,7 @@ impl PurgeRows {
     /// Whether immediate purges take half of the room that the others leave.
     pub fn needs_checkpoint(&self) -> bool {
         let [to_sweep, immediate] = self.journalled;
-        immediate > self.limit().saturating_sub(to_sweep) / 2
+        immediate > self.limit().saturating_sub(to_sweep).max(self.capacity / 8) / 2
     }
 
     /// Whether a checkpoint now, after the sweeper got this far, would let any purge leave.
@@ -158,13 +163,15 @@ impl PurgeRows {
         self.journalled[0]
     }
 
-    /// Takes the capacity of a new run, whose index reflects every immediate purge. If they are
+    /// Takes the journals of a new run, whose index reflects every immediate purge. If they are
     /// too many they leave now, which costs only the checkpoints.
-    pub fn set_capacity(&mut self, capacity: usize) {
-        self.capacity = capacity;
+    pub fn set_capacities(&mut self, capacities: impl Iterator<Item = usize> + Clone) {
+        self.capacity = capacities.clone().min().unwrap_or(CAPACITY_WITHOUT_DEVICES);
         if self.journalled() > self.limit() && self.journalled[1] > 0 {
             self.truncate(Truncation { position: self.last_position, ..self.truncation });
         }
+        self.usable_capacity =
+            capacities.filter(|&capacity| capacity >= self.journalled()).min().unwrap_or(0);
     }
 
     /// Makes sure that later positions come after this one.
@@ -185,7 +192,11 @@ impl PurgeRows {
 
     pub(super) fn has_room_for(&self, purge: &Purge) -> bool {
         let row = self.rows.get(&(purge.kind, purge.hash, purge.soft));
+        // The others can be beyond their limit only if the last run had more room.
+        let is_reserved =
+            self.journalled[1] < self.capacity / 8 && self.journalled() < self.usable_capacity;
         row.is_some_and(|row| row.position.is_some())
+            || purge.is_immediate() && is_reserved
             || self.journalled() < self.limit()
                 && (purge.is_immediate() || self.journalled[0] < self.sweep_limit())
     }

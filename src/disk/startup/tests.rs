@@ -314,3 +314,56 @@ fn a_check_foresees_each_refusal_and_changes_nothing() {
     );
     assert!(!new.parent().unwrap().exists());
 }
+
+#[test]
+fn a_power_cut_at_any_step_of_a_resize_keeps_the_checkpoint() {
+    const FORMER: u64 = 64 << 20;
+    let items = [[1; 60_000], [2; 60_000], [3; 60_000], [4; 60_000]];
+    for seed in seeds(18) {
+        for size in [FORMER + 160_000, FORMER + 320_000, 8 * FORMER, FORMER - (8 << 20)] {
+            let mut fixture = TestDevices::fakes(seed, &[FORMER]);
+            let array = fixture.start();
+            // The second goes to the other area.
+            for _ in 0..1 + u64::from(seed % 3 > 0) {
+                let items = items.each_ref().map(|item| &item[..]);
+                save_checkpoint(&array.devices()[0], array.journal().next_position(), &items)
+                    .unwrap();
+            }
+            drop(array);
+            fixture.storage.devices[0].size = size;
+            fixture.disks[0].crash_after(seed);
+            drop(fixture.start());
+            fixture.power_cut();
+            drop(fixture.start());
+            assert!(
+                load_checkpoint(&fixture.open(), FIRST) == Some(items.concat()),
+                "seed {seed}, size {size}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_small_new_device_waits_for_the_sweeper_and_holds_up_no_url_purge() {
+    let mut fixture = TestDevices::fakes(0, &[256 << 20]);
+    let array = fixture.start();
+    wait(futures_util::future::join_all(
+        (1..5000).map(|n| array.journal().append(purge(PurgeKind::Tag, n))),
+    ));
+    drop(array);
+    let larger = TestDevices::fakes(1, &[256 << 20, SMALL]);
+    (fixture.storage, fixture.disks) =
+        (larger.storage, vec![fixture.disks[0].clone(), larger.disks[1].clone()]);
+
+    let array = fixture.start();
+    assert_eq!(wait(array.journal().append(purge(PurgeKind::Url, 5000))), Ok(()));
+    assert!(!array.is_complete() && array.journal().purges().len() == 5000);
+    let swept = crate::disk::Swept { hard: 5000, soft: 0 };
+    array
+        .journal()
+        .truncate(crate::disk::Truncation { position: array.journal().next_position(), swept });
+    while !array.is_complete() {
+        array.probe_failed_devices();
+        std::thread::yield_now();
+    }
+}
