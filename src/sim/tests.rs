@@ -113,7 +113,8 @@ fn no_policy_beats_belady() {
         let (requests, capacity) = (random_requests(seed), Capacity::Entries(1 + seed * seed / 3));
         let best = hits(&requests, SimulatedPolicy::Belady, capacity);
         for result in results(&requests, SimulatedPolicy::value_variants(), &[capacity]) {
-            assert!(result.hits <= best, "{result:?} against {best}");
+            // `belady` must admit every missed key, and `gdsf` may decline one.
+            assert!(result.hits <= best || result.policy == "gdsf", "{result:?} against {best}");
         }
     }
 }

@@ -1,5 +1,6 @@
 //! GreedyDual-Size-Frequency (Cherkasova): evicts the entry of lowest priority, which is its
-//! requests for each unit of weight, plus the priority last evicted when it was last requested.
+//! requests for each unit of weight, plus the priority last evicted when it was last requested. A new
+//! entry is not stored if making room for it would evict one of higher priority.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +18,6 @@ struct GdsfEntry {
 }
 
 pub struct Gdsf {
-    capacity: u64,
     room: u64,
     turn: u64,
     /// The priority of the entry that was last evicted.
@@ -29,7 +29,20 @@ pub struct Gdsf {
 impl Gdsf {
     pub fn new(capacity: u64) -> Self {
         let (entries, queue) = Default::default();
-        Gdsf { capacity, room: capacity, turn: 0, inflation: 0.0, entries, queue }
+        Gdsf { room: capacity, turn: 0, inflation: 0.0, entries, queue }
+    }
+
+    fn can_make_room(&self, weight: u64) -> bool {
+        let priority = (self.inflation + 1.0 / weight as f64).to_bits();
+        let mut lower =
+            self.queue.range(..(priority, u64::MAX)).map(|(_, key)| self.entries[key].weight);
+        let mut room = self.room;
+        while room < weight
+            && let Some(freed) = lower.next()
+        {
+            room += freed;
+        }
+        room >= weight
     }
 
     fn enqueue(&mut self, key: u64, requests: u64, weight: u64) {
@@ -47,7 +60,7 @@ impl SimulatedCache for Gdsf {
             self.enqueue(key, entry.requests + 1, entry.weight);
             return true;
         }
-        if weight <= self.capacity {
+        if self.can_make_room(weight) {
             while self.room < weight
                 && let Some(((priority, _), lowest)) = self.queue.pop_first()
             {

@@ -109,11 +109,9 @@ impl SimulatedCache for ResidentTwoQueue {
 /// S3-FIFO (Yang, Zhang, Qiu, Yue and Rashmi): a small FIFO of a tenth, a main FIFO that gives its
 /// entries up to three more rounds, and ghosts of those that left the small one.
 ///
-/// As in the authors' libCacheSim, an entry that is heavier than the small FIFO is not stored, and
-/// until the first eviction a full small FIFO overflows into the main one.
+/// As in the authors' libCacheSim, an entry that is heavier than the small FIFO is not stored.
 pub struct S3Fifo {
     capacity: u64,
-    has_evicted: bool,
     lists: Lists<3>,
 }
 
@@ -125,11 +123,10 @@ impl S3Fifo {
     const MOST_ROUNDS: u8 = 3;
 
     pub fn new(capacity: u64) -> Self {
-        S3Fifo { capacity, has_evicted: false, lists: Lists::new() }
+        S3Fifo { capacity, lists: Lists::new() }
     }
 
     fn evict(&mut self) {
-        self.has_evicted = true;
         let (lists, main) = (&mut self.lists, self.capacity - self.capacity / 10);
         if lists.weight(Self::MAIN) <= main && lists.weight(Self::SMALL) > 0 {
             while lists.oldest(Self::SMALL).is_some_and(|item| item.count >= Self::HITS_TO_STAY) {
@@ -166,8 +163,7 @@ impl SimulatedCache for S3Fifo {
         {
             self.evict();
         }
-        let overflows = !self.has_evicted && self.lists.weight(Self::SMALL) >= small;
-        self.lists.put(if is_ghost || overflows { Self::MAIN } else { Self::SMALL }, key, weight);
+        self.lists.put(if is_ghost { Self::MAIN } else { Self::SMALL }, key, weight);
         false
     }
 }
