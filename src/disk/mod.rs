@@ -55,4 +55,3 @@ pub use self::format::{
 };
 pub use self::journal::{NotDurable, PurgeRows, PurgeTable};
 pub use self::startup::{LockedDevices, RunToken};
-pub use crate::buffer::PAGE_SIZE;

@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use super::fake::{self, FakeDisk};
 use super::timeout::IoTimeouts;
 use super::*;
+use crate::buffer::PAGE_SIZE;
 use crate::config::{Io, Storage};
 use crate::telemetry::Metrics;
 

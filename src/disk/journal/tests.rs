@@ -6,9 +6,10 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use super::*;
+use crate::buffer::PAGE_SIZE;
 use crate::disk::fake::FakeDisk;
 use crate::disk::testing::*;
-use crate::disk::{DeviceArray, DeviceLayout, PAGE_SIZE, PurgeKind, Swept};
+use crate::disk::{DeviceArray, DeviceLayout, PurgeKind, Swept};
 
 /// The entries that the smallest journal holds.
 const CAPACITY: u64 = 4032;

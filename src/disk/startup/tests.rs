@@ -4,10 +4,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::*;
+use crate::buffer::PAGE_SIZE;
 use crate::config::Io;
 use crate::disk::fake::FakeDisk;
 use crate::disk::testing::*;
-use crate::disk::{PAGE_SIZE, Placement, PurgeKind};
+use crate::disk::{Placement, PurgeKind};
 
 fn files(sizes: &[u64]) -> TestDevices {
     TestDevices::files(Io::Threads, sizes)

@@ -2,9 +2,10 @@ use std::thread;
 
 use super::*;
 use crate::buffer::Buffer;
+use crate::buffer::PAGE_SIZE;
 use crate::config::Io;
 use crate::disk::testing::*;
-use crate::disk::{DeviceArray, DiskError, PAGE_SIZE, PageRun, PageRuns, Placement};
+use crate::disk::{DeviceArray, DiskError, PageRun, PageRuns, Placement};
 
 /// Runs `scenario` on a thread where one system call fails, as it does in a container.
 fn with_denied(call: libc::c_long, scenario: impl FnOnce() + Send) {
