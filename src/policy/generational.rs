@@ -25,7 +25,7 @@ const FIRST_ACCESS: f32 = 0.75;
 /// What is taken off a candidate's count: its latest access, and a little for rounding. A candidate
 /// has always just been requested, so keys of equal popularity would otherwise displace each other
 /// in turn, and each turn is a write.
-const HANDICAP: f32 = 1.25;
+const HANDICAP: f32 = 1.18;
 
 /// The least that an entry counts for. It lets a key that was requested once replace one that has
 /// long been idle, or one that is worth far less. The keys of a scan get half of it.
