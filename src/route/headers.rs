@@ -152,10 +152,23 @@ impl HeaderRules {
 
     /// One header as it goes upstream in a request whose response may be stored.
     pub fn values(&self, hop: &ProxyHop, request: &Parts, name: &HeaderName) -> HeaderValues {
-        let mut options = request.headers.get_all(CONNECTION).iter().flat_map(members);
-        let is_for_us = options.any(|option| option.eq_ignore_ascii_case(name.as_ref()));
-        let sent = request.headers.get_all(name).iter().filter(|_| !is_for_us);
-        match self.treatment(name, &request.method) {
+        Self::treated(self.treatment(name, &request.method), hop, request, name)
+    }
+
+    fn treated(
+        treatment: Treatment<'_>,
+        hop: &ProxyHop,
+        request: &Parts,
+        name: &HeaderName,
+    ) -> HeaderValues {
+        let is_for_us = || {
+            let mut options = request.headers.get_all(CONNECTION).iter().flat_map(members);
+            options.any(|option| option.eq_ignore_ascii_case(name.as_ref()))
+        };
+        // Lazy, since several treatments need neither look-up.
+        let sent = std::iter::once(name).flat_map(|name| request.headers.get_all(name));
+        let sent = sent.take_while(|_| !is_for_us());
+        match treatment {
             Treatment::Passed => sent.cloned().collect(),
             Treatment::Dropped | Treatment::Directive | Treatment::ForwardedFor => {
                 HeaderValues::new()
@@ -183,7 +196,8 @@ impl HeaderRules {
         peer: &Peer,
         bypasses_cache: bool,
     ) -> Result<HeaderMap, Refusal> {
-        let mut headers = HeaderMap::new();
+        let room = GENERATED.len() + request.headers.keys_len();
+        let mut headers = HeaderMap::try_with_capacity(room).map_err(|_| TOO_MANY)?;
         let set = self.request.set.iter().map(|(name, _)| name);
         for name in GENERATED.into_iter().chain(request.headers.keys()).chain(set) {
             if !headers.contains_key(name) {
@@ -191,7 +205,7 @@ impl HeaderRules {
                     Treatment::Directive if bypasses_cache => {
                         request.headers.get_all(name).iter().cloned().collect()
                     }
-                    _ => self.values(hop, request, name),
+                    treatment => Self::treated(treatment, hop, request, name),
                 };
                 for value in values {
                     headers.try_append(name, value).map_err(|_| TOO_MANY)?;

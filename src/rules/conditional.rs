@@ -26,9 +26,9 @@ const IN_NOT_MODIFIED: [HeaderName; 8] = [
 pub static CONDITIONS: [HeaderName; 6] =
     [RANGE, IF_RANGE, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE];
 
-/// Whether the request has any of [`CONDITIONS`].
+/// True if the request has any of [`CONDITIONS`]. It is quick, and may be true of other `If-` fields.
 pub fn is_conditional(request: &HeaderMap) -> bool {
-    request.keys().any(|name| CONDITIONS.contains(name))
+    request.keys().map(HeaderName::as_str).any(|name| name == "range" || name.starts_with("if-"))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

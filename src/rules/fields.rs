@@ -1,39 +1,41 @@
 //! Fields that are addressed to the proxy itself, or that hold for one message only.
 
-use http::header::{
-    CONNECTION, CONTENT_LENGTH, DATE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, RETRY_AFTER, TE,
-    TRAILER, TRANSFER_ENCODING, UPGRADE,
-};
+use http::header::{CONNECTION, CONTENT_LENGTH, DATE, RETRY_AFTER, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName};
+use smallvec::SmallVec;
 
 use super::date::{Timestamp, date_in};
 use super::syntax::{Quoting, members, seconds};
 
 /// RFC 9110 §7.6.1 and RFC 9111 §3.1. Trailer is here because trailers are not passed on.
-const HOP_BY_HOP: [HeaderName; 10] = [
-    CONNECTION,
-    HeaderName::from_static("keep-alive"),
-    HeaderName::from_static("proxy-connection"),
-    HeaderName::from_static("proxy-authentication-info"),
-    PROXY_AUTHENTICATE,
-    PROXY_AUTHORIZATION,
-    TE,
-    TRAILER,
-    TRANSFER_ENCODING,
-    UPGRADE,
-];
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authentication-info"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
 
 /// Removes the fields that concern one connection, those that Connection names among them.
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    let present = headers.keys().filter(|name| is_hop_by_hop(name.as_str()));
+    let mut dropped: SmallVec<[HeaderName; 4]> = present.cloned().collect();
     // Transfer-Encoding framed the message, so a length beside it is false (RFC 9112 §6.3).
-    if headers.contains_key(TRANSFER_ENCODING) {
-        headers.remove(CONTENT_LENGTH);
+    if dropped.contains(&TRANSFER_ENCODING) {
+        dropped.push(CONTENT_LENGTH);
     }
-    let named: Vec<_> = members(headers, CONNECTION, Quoting::None)
-        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"))
-        .filter_map(|name| HeaderName::from_bytes(name).ok())
-        .collect();
-    for name in named.iter().chain(&HOP_BY_HOP) {
+    let named = members(headers, CONNECTION, Quoting::None)
+        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+    dropped.extend(named.filter_map(|name| HeaderName::from_bytes(name).ok()));
+    for name in dropped {
         headers.remove(name);
     }
 }
@@ -62,7 +64,12 @@ pub fn retry_after(response: &HeaderMap, now: Timestamp) -> Option<Timestamp> {
 
 /// Whether a request's field of this name, in lower case, may say who the client is.
 pub fn carries_credentials(name: &str) -> bool {
-    ["auth", "cookie", "key", "session", "token"].iter().any(|word| name.contains(word))
+    (0..name.len()).any(|start| {
+        let rest = &name.as_bytes()[start..];
+        [&b"auth"[..], b"cookie", b"key", b"session", b"token"]
+            .iter()
+            .any(|word| rest.starts_with(word))
+    })
 }
 
 /// The tags by which a response can be purged.

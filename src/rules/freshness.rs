@@ -9,8 +9,9 @@ use http::StatusCode;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use super::date::Timestamp;
 use super::directives::ResponseDirectives;
-use super::{RequestDirectives, Timestamp};
+use super::request_directives::RequestDirectives;
 use crate::config::Stale;
 
 /// Seconds that outlast any response: 136 years.

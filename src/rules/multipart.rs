@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use http::HeaderValue;
 
-use super::content_range;
+use super::range::content_range;
 use super::syntax::composed;
 
 /// A body is each part's head followed by its bytes, and then the end.

@@ -5,11 +5,13 @@ use std::time::Duration;
 use http::header::{AGE, AUTHORIZATION, DATE, ETAG, EXPIRES, LAST_MODIFIED, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
 
-use super::date::date_in;
+use super::date::{Timestamp, date_in};
 use super::directives::{FieldScope, ResponseDirectives};
+use super::freshness::Freshness;
+use super::request_directives::RequestDirectives;
 use super::syntax::{Quoting, members, seconds};
 use super::validation::is_strong;
-use super::{Freshness, RequestDirectives, Timestamp, vary};
+use super::vary;
 use crate::config::{SetCookie, Stale, Ttl};
 
 /// A response that states no lifetime is guessed to last a tenth of the time for which it has

@@ -16,7 +16,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use self::line::LogEntry;
-use super::{Counter, Metrics};
+use super::metrics::Metrics;
+use super::striped::Counter;
 use crate::config::{self, LogFormat};
 
 /// Threads take buffers in turn, so that few share one.

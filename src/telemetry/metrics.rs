@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use prometheus::proto::{self, LabelPair, MetricFamily, MetricType};
 use prometheus::{Gauge, TextEncoder};
 
-use super::{Counter, Histogram};
+use super::striped::{Counter, Histogram};
 
 type Labels = Vec<(String, String)>;
 type Refresh = Arc<dyn Fn() + Send + Sync>;
