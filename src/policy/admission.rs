@@ -4,8 +4,9 @@
 //! is under its share. After that it must beat the entry that it would displace, so a tie writes
 //! nothing to the SSD.
 
+use super::entries::{PolicyEntries, PolicyEvent, SlotNumber};
+use super::view::Policy;
 use super::word::QueueKind;
-use super::{Policy, PolicyEntries, PolicyEvent, SlotNumber};
 use crate::config::PolicyKind;
 
 impl<E: PolicyEntries> Policy<'_, E> {

@@ -7,10 +7,11 @@
 //! | `2q` | A FIFO, whose evicted entries become ghosts | An LRU of the ghosts that came back |
 //! | `tinylfu` | A FIFO | An LRU behind a doorkeeper and the sketch |
 
+use super::entries::{PolicyEntries, PolicyEvent, SlotNumber};
 use super::share::Share;
 use super::state::RingHead;
+use super::view::Policy;
 use super::word::QueueKind;
-use super::{Policy, PolicyEntries, PolicyEvent, SlotNumber};
 use crate::config::PolicyKind;
 
 /// Johnson and Shasha advise a quarter of the cache for 2Q's FIFO, and ghosts for half of it.

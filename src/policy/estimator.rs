@@ -9,8 +9,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::entries::Budget;
 use super::hash::{HASH_MASK, spread};
-use super::{Budget, KeyCache, ObjectPart};
+use super::key_cache::KeyCache;
+use super::worth::ObjectPart;
 use crate::buffer::PAGE_SIZE;
 use crate::config::PolicySettings;
 

@@ -13,11 +13,13 @@
 //!   waited for one fetch, say little about whether it will be wanted again.
 
 use super::aging::Aging;
+use super::entries::{PolicyEntries, SlotNumber};
 use super::score::{Rank, Worth, logarithm};
 use super::share::Share;
+use super::view::Policy;
 use super::window::MARGIN;
 use super::word::{BURST_BITS, QueueKind};
-use super::{ObjectPart, Policy, PolicyEntries, SlotNumber};
+use super::worth::ObjectPart;
 
 /// Many keys are requested once and never again, so a first access counts for less than the others.
 const FIRST_ACCESS: f32 = 0.75;

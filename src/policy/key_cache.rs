@@ -2,10 +2,12 @@
 
 use std::collections::HashMap;
 
+use super::entries::{Budget, EvictionCause, PolicyEntries, PolicyEvent, SlotNumber};
+use super::state::PolicyState;
 use super::state::history_words;
-use super::{
-    Budget, MAX_SLOTS, ObjectPart, Policy, PolicyEntries, PolicyEvent, PolicyState, SlotNumber,
-};
+use super::view::Policy;
+use super::word::MAX_SLOTS;
+use super::worth::ObjectPart;
 use crate::config::PolicySettings;
 
 /// The table starts with this many slots and doubles as it fills, so a large budget costs nothing
@@ -106,7 +108,7 @@ impl KeyCache {
     pub fn remove(&mut self, hash: u64) {
         if let Some(&slot) = self.table.by_hash.get(&hash) {
             self.policy().remove(slot);
-            self.table.apply(PolicyEvent::Evicted(slot, super::EvictionCause::Displaced));
+            self.table.apply(PolicyEvent::Evicted(slot, EvictionCause::Displaced));
         }
     }
 

@@ -3,10 +3,11 @@
 //! The older link of a ring's oldest entry leads to its newest. A link read from memory is checked
 //! against the slot count before it is followed.
 
+use super::entries::{PolicyEntries, SlotNumber};
 use super::score::Rank;
 use super::state::RingHead;
+use super::view::Policy;
 use super::word::{QueueKind, Word};
-use super::{Policy, PolicyEntries, SlotNumber};
 
 impl<E: PolicyEntries> Policy<'_, E> {
     #[inline]

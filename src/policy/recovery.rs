@@ -1,10 +1,11 @@
 //! Checking and rebuilding a shard's policy, and carrying an entry through a checkpoint.
 
+use super::entries::{Occupancy, PolicyEntries, SlotNumber};
 use super::score::{Rank, Worth};
 use super::sketch::HIGHEST_COUNT;
-use super::state::RingHead;
+use super::state::{PolicyState, RingHead};
+use super::view::Policy;
 use super::word::{QueueKind, Word};
-use super::{Occupancy, Policy, PolicyEntries, PolicyState, SlotNumber};
 use crate::config::PolicyKind;
 
 /// The first layout of `generational`, which new memory also reads as. Its words have the queue

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use bytesize::ByteSize;
 
-use super::TraceRequest;
+use super::request::TraceRequest;
 use crate::config;
 
 /// Beyond any cache, and small enough that the policies' sums of weights cannot overflow.

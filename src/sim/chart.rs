@@ -1,6 +1,7 @@
 //! Hit ratio against capacity as an SVG picture, one curve for each policy.
 
-use super::{Capacity, SimulationResult};
+use super::capacity::Capacity;
+use super::report::SimulationResult;
 
 const WIDTH: f64 = 760.0;
 const HEIGHT: f64 = 420.0;

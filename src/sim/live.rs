@@ -1,6 +1,8 @@
 //! The proxy's own policies, over objects as the proxy stores them: in pages and blocks.
 
-use super::{Capacity, SimulatedCache, TraceRequest};
+use super::cache::SimulatedCache;
+use super::capacity::Capacity;
+use super::request::TraceRequest;
 use crate::buffer::PAGE_SIZE;
 use crate::cache::{BLOCK_SIZE, LARGEST_OBJECT};
 use crate::config::PolicySettings;

@@ -3,6 +3,7 @@
 //! Requests stream through in batches, and every cache sees each batch in turn. So a trace is read
 //! once however many policies and capacities are compared, and memory does not grow with it.
 
+mod cache;
 mod capacity;
 mod chart;
 #[cfg(any(test, fuzzing))]
@@ -37,12 +38,6 @@ use crate::config::Optimize;
 
 /// Requests in a batch: enough to make starting a thread for it cheap.
 const BATCH: usize = 1 << 16;
-
-/// A cache of keys with no data.
-trait SimulatedCache {
-    /// Requests a key, which is added if it is absent and can fit. True on a hit.
-    fn request(&mut self, key: u64, weight: u64) -> bool;
-}
 
 /// One policy at one capacity.
 struct Simulation {

@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 
 use bytesize::ByteSize;
 
-use super::TraceRequest;
+use super::request::TraceRequest;
 
 /// Up to this many objects are counted exactly. A sample of half as many errs by about 0.3 %.
 const MOST_KEPT: usize = 1 << 18;

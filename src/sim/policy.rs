@@ -1,11 +1,13 @@
 //! The policies that can be compared, by name.
 
+use super::cache::SimulatedCache;
+use super::capacity::Capacity;
 use super::live::{CachedPart, LiveEntries, LiveObjects};
 use super::reference::{
     AdaptiveReplacement, Fifo, Gdsf, Lfu, Lirs, ResidentTwoQueue, S3Fifo, SampledLru, SegmentedLru,
     Sieve,
 };
-use super::{Capacity, SimulatedCache, TraceRequest};
+use super::request::TraceRequest;
 use crate::config::{Optimize, PolicyKind, PolicySettings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

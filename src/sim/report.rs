@@ -2,7 +2,8 @@
 
 use serde::{Serialize, Serializer};
 
-use super::{Capacity, SimulatedPolicy};
+use super::capacity::Capacity;
+use super::policy::SimulatedPolicy;
 
 /// Requests, and their bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use fastrand::Rng;
 
-use super::TraceRequest;
+use super::request::TraceRequest;
 
 /// Between two scans come this many ordinary requests for each scanned key.
 const REQUESTS_BETWEEN_SCANS: u64 = 4;

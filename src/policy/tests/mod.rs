@@ -7,8 +7,10 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
+use super::sketch::Sketch;
 use super::*;
 use crate::buffer::PAGE_SIZE;
+use crate::config::{Optimize, PolicyKind, PolicySettings};
 
 const KINDS: [PolicyKind; 5] = [
     PolicyKind::Generational,

@@ -2,7 +2,7 @@
 //! a ghost of either comes back.
 
 use super::lists::Lists;
-use crate::sim::SimulatedCache;
+use crate::sim::cache::SimulatedCache;
 
 const ONCE: usize = 0;
 const AGAIN: usize = 1;

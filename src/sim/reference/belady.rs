@@ -3,15 +3,16 @@
 
 use std::collections::BTreeMap;
 
-use super::Map;
-use crate::sim::{SimulatedCache, TraceRequest};
+use super::map::KeyMap;
+use crate::sim::cache::SimulatedCache;
+use crate::sim::request::TraceRequest;
 
 /// For each request, the turn at which its key is next asked for.
 pub struct NextUses(Vec<usize>);
 
 impl NextUses {
     pub fn of(requests: &[TraceRequest]) -> NextUses {
-        let (mut next, mut upcoming) = (vec![0; requests.len()], Map::default());
+        let (mut next, mut upcoming) = (vec![0; requests.len()], KeyMap::default());
         for (turn, request) in requests.iter().enumerate().rev() {
             // "Never" is a turn past the end, and a different one for each key.
             next[turn] =

@@ -4,8 +4,8 @@
 
 use std::collections::BTreeMap;
 
-use super::Map;
-use crate::sim::SimulatedCache;
+use super::map::KeyMap;
+use crate::sim::cache::SimulatedCache;
 
 /// A priority and a turn. Positive floats order as their bits do.
 type QueuePosition = (u64, u64);
@@ -22,7 +22,7 @@ pub struct Gdsf {
     turn: u64,
     /// The priority of the entry that was last evicted.
     inflation: f64,
-    entries: Map<GdsfEntry>,
+    entries: KeyMap<GdsfEntry>,
     queue: BTreeMap<QueuePosition, u64>,
 }
 

@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::Map;
-use crate::sim::SimulatedCache;
+use super::map::KeyMap;
+use crate::sim::cache::SimulatedCache;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Rank {
+struct LfuRank {
     hits: u64,
     last_use: u64,
 }
@@ -16,15 +16,21 @@ pub struct Lfu {
     capacity: u64,
     room: u64,
     now: u64,
-    /// Rank and weight.
-    entries: Map<(Rank, u64)>,
+    /// LfuRank and weight.
+    entries: KeyMap<(LfuRank, u64)>,
     /// Each key once, at a rank that it has had. A hit leaves the heap alone; eviction catches up.
-    heap: BinaryHeap<Reverse<(Rank, u64)>>,
+    heap: BinaryHeap<Reverse<(LfuRank, u64)>>,
 }
 
 impl Lfu {
     pub fn new(capacity: u64) -> Self {
-        Lfu { capacity, room: capacity, now: 0, entries: Map::default(), heap: BinaryHeap::new() }
+        Lfu {
+            capacity,
+            room: capacity,
+            now: 0,
+            entries: KeyMap::default(),
+            heap: BinaryHeap::new(),
+        }
     }
 }
 
@@ -32,7 +38,7 @@ impl SimulatedCache for Lfu {
     fn request(&mut self, key: u64, weight: u64) -> bool {
         self.now += 1;
         if let Some((rank, _)) = self.entries.get_mut(&key) {
-            *rank = Rank { hits: rank.hits + 1, last_use: self.now };
+            *rank = LfuRank { hits: rank.hits + 1, last_use: self.now };
             return true;
         }
         if weight > self.capacity {
@@ -46,7 +52,7 @@ impl SimulatedCache for Lfu {
                 _ => self.room += self.entries.remove(&lowest).map_or(0, |(_, weight)| weight),
             }
         }
-        let rank = Rank { hits: 0, last_use: self.now };
+        let rank = LfuRank { hits: 0, last_use: self.now };
         self.entries.insert(key, (rank, weight));
         self.heap.push(Reverse((rank, key)));
         self.room -= weight;

@@ -4,9 +4,9 @@
 //! The paper's stack is the keys used since the coldest hot one. A time of last use says the same,
 //! and needs no pruning.
 
-use super::Map;
 use super::lists::Lists;
-use crate::sim::SimulatedCache;
+use super::map::KeyMap;
+use crate::sim::cache::SimulatedCache;
 
 const HOT: usize = 0;
 const COLD: usize = 1;
@@ -15,13 +15,13 @@ const GHOSTS: usize = 2;
 pub struct Lirs {
     capacity: u64,
     lists: Lists<3>,
-    last_use: Map<u64>,
+    last_use: KeyMap<u64>,
     now: u64,
 }
 
 impl Lirs {
     pub fn new(capacity: u64) -> Self {
-        Lirs { capacity, lists: Lists::new(), last_use: Map::default(), now: 0 }
+        Lirs { capacity, lists: Lists::new(), last_use: KeyMap::default(), now: 0 }
     }
 
     fn is_in_stack(&self, key: u64) -> bool {

@@ -1,6 +1,6 @@
 //! A few lists of weighed keys, oldest first, with each key in one of them at most.
 
-use super::Map;
+use super::map::KeyMap;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ListEntry {
@@ -22,7 +22,7 @@ struct ListNode {
 pub struct Lists<const N: usize> {
     nodes: Vec<ListNode>,
     free: Vec<usize>,
-    by_key: Map<usize>,
+    by_key: KeyMap<usize>,
     weights: [u64; N],
 }
 
@@ -31,7 +31,7 @@ impl<const N: usize> Lists<N> {
         let nodes = (0..N)
             .map(|list| ListNode { item: ListEntry::default(), older: list, newer: list })
             .collect();
-        Lists { nodes, free: Vec::new(), by_key: Map::default(), weights: [0; N] }
+        Lists { nodes, free: Vec::new(), by_key: KeyMap::default(), weights: [0; N] }
     }
 
     pub fn weight(&self, list: usize) -> u64 {

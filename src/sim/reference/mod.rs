@@ -9,6 +9,7 @@ mod gdsf;
 mod lfu;
 mod lirs;
 mod lists;
+mod map;
 mod queued;
 mod sampled_lru;
 mod sieve;
@@ -21,5 +22,3 @@ pub use lirs::Lirs;
 pub use queued::{Fifo, ResidentTwoQueue, S3Fifo, SegmentedLru};
 pub use sampled_lru::SampledLru;
 pub use sieve::Sieve;
-
-type Map<V> = std::collections::HashMap<u64, V, foldhash::fast::FixedState>;

@@ -1,7 +1,7 @@
 //! The policies that are a few queues of fixed sizes.
 
 use super::lists::Lists;
-use crate::sim::SimulatedCache;
+use crate::sim::cache::SimulatedCache;
 
 pub struct Fifo {
     capacity: u64,

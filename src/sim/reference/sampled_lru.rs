@@ -3,8 +3,8 @@
 
 use fastrand::Rng;
 
-use super::Map;
-use crate::sim::SimulatedCache;
+use super::map::KeyMap;
+use crate::sim::cache::SimulatedCache;
 
 /// Redis's default `maxmemory-samples`, and the size of its pool.
 const SAMPLES: usize = 5;
@@ -22,7 +22,7 @@ pub struct SampledLru {
     room: u64,
     now: u64,
     entries: Vec<SampledEntry>,
-    positions: Map<usize>,
+    positions: KeyMap<usize>,
     /// Entries as they were when sampled, the idlest first.
     pool: Vec<SampledEntry>,
     dice: Rng,

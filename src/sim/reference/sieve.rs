@@ -2,7 +2,7 @@
 //! entry to its newest. The hand evicts the first entry that has not been hit since it last passed.
 
 use super::lists::Lists;
-use crate::sim::SimulatedCache;
+use crate::sim::cache::SimulatedCache;
 
 /// The FIFO is kept as two lists, cut at the hand. They swap roles when the hand starts again.
 pub struct Sieve {

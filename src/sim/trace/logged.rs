@@ -2,7 +2,7 @@
 
 use super::error::LineError;
 use super::fields::{FieldMap, FieldRole, ROLES};
-use crate::sim::TraceRequest;
+use crate::sim::request::TraceRequest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TraceLine {

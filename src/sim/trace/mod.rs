@@ -28,7 +28,7 @@ use logged::TraceLine;
 use source::{LineReader, TextSource};
 pub use table::Separator;
 
-use super::TraceRequest;
+use super::request::TraceRequest;
 
 /// The format is judged by this much of the file.
 const SAMPLE_BYTES: u64 = 256 << 10;

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::error::LineError;
 use super::fields::FieldRole::{Host, Key, Method, Request, Size, Status};
 use super::logged::{LoggedRequest, TraceLine, digits};
-use crate::sim::TraceRequest;
+use crate::sim::request::TraceRequest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TextFormat {
