@@ -2,8 +2,10 @@ use std::process::ExitCode;
 
 // A request makes a handful of small allocations, and this allocator serves them from the
 // thread's own pages without a lock.
+mod allocator;
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Mimalloc = allocator::Mimalloc;
 
 fn main() -> ExitCode {
     tenure::run()

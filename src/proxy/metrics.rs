@@ -31,7 +31,7 @@ pub struct ProxyMetrics {
 #[derive(Clone)]
 pub struct RouteMetrics {
     pub requests: [Counter; RESULTS.len()],
-    pub bytes: [Counter; SOURCES.len()],
+    bytes: [Counter; SOURCES.len()],
 }
 
 #[derive(Default)]
@@ -51,6 +51,15 @@ struct RatioTotals {
 }
 
 impl RouteMetrics {
+    pub fn bytes_from(&self, source: Source) -> &Counter {
+        let [ram, ssd, origin] = &self.bytes;
+        match source {
+            Source::Ram => ram,
+            Source::Ssd => ssd,
+            Source::Origin => origin,
+        }
+    }
+
     fn new(metrics: &Metrics, route: &str) -> Self {
         let requests = RESULTS.map(|result| {
             let labels = [("route", route), ("result", result)];
@@ -116,13 +125,19 @@ impl ProxyMetrics {
             .clone()
     }
 
-    /// All that a request leaves in the metrics when it is answered from RAM in one piece.
-    pub fn record_ram_hit(&self, route: &RouteMetrics, bytes: usize, elapsed: Duration) {
-        let (result, [ram, ..]) = (Outcome::Hit(Source::Ram).result(), &route.bytes);
+    /// All that a hit leaves in the metrics when it is answered in one piece.
+    pub fn record_hit(
+        &self,
+        route: &RouteMetrics,
+        source: Source,
+        bytes: usize,
+        elapsed: Duration,
+    ) {
+        let result = Outcome::Hit(source).result();
         self.first_byte[result].observe(elapsed);
         self.duration[result].observe(elapsed);
         route.requests[result].inc();
-        ram.add(bytes as u64);
+        route.bytes_from(source).add(bytes as u64);
     }
 
     /// Moves the ratios' window on by a second.

@@ -45,12 +45,8 @@ impl Recorder<'_> {
     }
 
     pub fn bytes(&self, count: usize, source: Option<Source>) {
-        let [ram, ssd, origin] = &self.route_metrics().bytes;
-        match source {
-            Some(Source::Ram) => ram.add(count as u64),
-            Some(Source::Ssd) => ssd.add(count as u64),
-            Some(Source::Origin) => origin.add(count as u64),
-            None => {}
+        if let Some(source) = source {
+            self.route_metrics().bytes_from(source).add(count as u64);
         }
     }
 

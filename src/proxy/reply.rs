@@ -1,6 +1,5 @@
 //! A response before it is handed to hyper.
 
-use std::rc::Weak;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -11,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use super::content::Content;
 use super::error::{Blame, RequestError};
 use super::outcome::Outcome;
-use crate::cache::{Head, StoredObject};
+use crate::cache::Head;
 use crate::route::Router;
 use crate::route::s3::error_document;
 
@@ -23,15 +22,23 @@ pub struct Reply {
     /// The version whose bytes the body is, and their offset in it, if a frame may have to be read
     /// again.
     pub reread_from: Option<(Arc<Head>, u64)>,
-    /// Set if it is a hit on an object that the worker keeps parsed, with its whole body.
-    pub resident: Option<Weak<StoredObject>>,
+    /// Whether the server's shortcut could answer the same request.
+    pub is_plain_hit: bool,
     /// Set if the reply is an error of our own.
     error: Option<Box<RequestError>>,
 }
 
 impl Reply {
     pub fn new(status: StatusCode, headers: HeaderMap, content: Content, outcome: Outcome) -> Self {
-        Self { status, headers, content, outcome, reread_from: None, resident: None, error: None }
+        Self {
+            status,
+            headers,
+            content,
+            outcome,
+            reread_from: None,
+            is_plain_hit: false,
+            error: None,
+        }
     }
 
     pub fn empty(status: StatusCode, headers: HeaderMap, outcome: Outcome) -> Self {

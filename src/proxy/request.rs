@@ -1,22 +1,21 @@
 //! One request, and everything that answering it needs.
 
 use std::ops::Range;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::header::{AGE, DATE, RANGE};
+use http::Method;
+use http::header::RANGE;
 use http::request::Parts;
-use http::{HeaderMap, Method};
 
 use super::error::RequestError;
 use super::fill::{FetchSpec, FillContext};
 use super::machine::RequestRules;
-use super::plain_hits::{HitSource, PlainUrl};
 use super::recorder::Recorder;
 use super::settings::Settings;
 use super::state::WorkerState;
-use crate::cache::{Access, CacheWorker, Head, Lookup, ObjectAddress, Source, StoredObject};
+use crate::cache::{Access, CacheWorker, Head, Lookup, ObjectAddress, Source};
 use crate::config::{Authorize, Route};
 use crate::origin::ClientCredentials;
 use crate::route::{Peer, RouteMatch, Router};
@@ -164,45 +163,6 @@ impl RequestContext {
         head.has_strong_validator
             && !self.directives.only_if_cached
             && !self.routed.signs_conditions
-    }
-
-    /// Keeps the response to a hit for the server's shortcut, if any plain request for this URL would
-    /// get the same. Returns whether it is kept.
-    pub fn keep_plain_hit(
-        &self,
-        object: Weak<StoredObject>,
-        response: &HeaderMap,
-        length: usize,
-    ) -> bool {
-        let (hits, route) = (&self.worker.plain_hits, self.route());
-        let Some(url) = PlainUrl::of(&self.head).filter(|_| self.worker.shared.log.is_none())
-        else {
-            return false;
-        };
-        if hits.holds(&url, &object) {
-            return true;
-        }
-        let edits = &route.response_headers;
-        let is_same_for_all = route.authorize == Authorize::Anyone
-            && route.ttl.force.is_none()
-            && self.routed.not_after.is_none()
-            && object.upgrade().is_some_and(|object| object.head.selector.is_empty())
-            // The shortcut writes the one, and hyper would add the other.
-            && !edits.set.iter().map(|(name, _)| name).chain(&edits.remove).any(|name| name == AGE)
-            && response.contains_key(DATE)
-            && Rc::ptr_eq(&self.context, &self.worker.current());
-        if is_same_for_all {
-            let Self { address, access, .. } = *self;
-            let source = HitSource {
-                route: self.routed.route,
-                address,
-                key: self.key[..].into(),
-                access,
-                object,
-            };
-            hits.keep(&url, source, response, length);
-        }
-        is_same_for_all
     }
 
     /// What a fetch on its behalf needs to know.

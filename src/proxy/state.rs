@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::fill::{FillContext, FillTable};
 use super::metrics::ProxyMetrics;
-use super::plain_hits::PlainHits;
 use super::purge_request::PurgeRequest;
+use super::ready_hits::ReadyHits;
 use super::settings::Settings;
 use crate::cache::{Cache, CacheWorker};
 use crate::telemetry::{AccessLog, Metrics};
@@ -42,8 +42,10 @@ pub struct WorkerState {
     pub cache: Rc<CacheWorker>,
     /// How many more blocks its clients may read ahead.
     pub read_ahead: Cell<usize>,
+    /// Whether the last stored response that it found was a plain hit.
+    pub expects_plain_hits: Cell<bool>,
     /// Under the current settings.
-    pub plain_hits: PlainHits,
+    pub ready_hits: ReadyHits,
     current: RefCell<Rc<FillContext>>,
 }
 
@@ -55,7 +57,8 @@ impl WorkerState {
             shared,
             cache,
             read_ahead: Cell::new(READ_AHEAD_BLOCKS),
-            plain_hits: PlainHits::default(),
+            expects_plain_hits: Cell::new(false),
+            ready_hits: ReadyHits::default(),
             current,
         }
     }
@@ -64,7 +67,7 @@ impl WorkerState {
     pub fn current(&self) -> Rc<FillContext> {
         let mut current = self.current.borrow_mut();
         if current.settings.generation != self.shared.generation.load(Ordering::Acquire) {
-            self.plain_hits.clear();
+            self.ready_hits.clear();
             *current = latest(&self.shared, &self.cache);
         }
         current.clone()

@@ -17,9 +17,9 @@ use super::driver::read;
 use super::error::RequestError;
 use super::inspect::{Inspection, inspect};
 use super::outcome::{ForwardReason, Outcome};
-use super::plain_hits::{PlainHit, PlainUrl};
 use super::purge::purge;
 use super::purge_request::{PurgeError, PurgeRequest};
+use super::ready_hits::{PlainHit, PlainUrl};
 use super::recorder::Recorder;
 use super::reply::Reply;
 use super::request::{RequestContext, RoutedRequest};
@@ -41,13 +41,20 @@ impl Worker {
         ConnectionService { worker: self.0.clone(), peer }
     }
 
-    /// The response to a plain request, if it is a hit that is ready to be sent.
-    pub fn plain_hit(&self, url: &PlainUrl) -> Option<PlainHit> {
-        let (started, context) = (Instant::now(), self.0.current());
-        let (hit, route) = self.0.plain_hits.find(&context.cache, url)?;
-        let (metrics, route) = (&self.0.shared.metrics, &context.settings.metrics[route]);
-        metrics.record_ram_hit(route, hit.body.len(), started.elapsed());
-        Some(hit)
+    /// The response to a plain request, if it is ready to be sent.
+    pub fn ready_hit(&self, url: &PlainUrl) -> Option<PlainHit> {
+        self.0.ready_hit(url)
+    }
+
+    /// Whether [`Self::plain_hit`] is worth trying. For a stored response that is no plain hit, the
+    /// general path has to repeat its read.
+    pub fn expects_plain_hits(&self) -> bool {
+        self.0.expects_plain_hits.get()
+    }
+
+    /// The response to a plain request, if it is a plain hit.
+    pub fn plain_hit(&self, url: &PlainUrl) -> impl Future<Output = Option<PlainHit>> {
+        self.0.plain_hit(url)
     }
 
     /// Returns once the purge is durable.

@@ -1,7 +1,7 @@
 //! Answers plain hits on an HTTP/1.1 connection without hyper, and gives up on anything else.
 //!
-//! It takes only a whole GET head with one Host, and headers that cannot change the response. It sends
-//! only what the general path has sent for that URL before. Whatever it gives up on is put back unread.
+//! It takes only a whole GET head with one Host, and headers that cannot change the response. Whatever
+//! it gives up on is put back unread.
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice, Write};
@@ -38,6 +38,13 @@ struct PlainRequest {
     length: usize,
 }
 
+/// What the shortcut has made of a request so far.
+enum ShortcutStep {
+    Ready(PlainHit),
+    /// The cache must be asked. This is the request's head, in case it has to be put back.
+    LookUp(Box<[u8]>),
+}
+
 /// Between requests it holds no buffer. Without a `worker` it only waits for the first bytes.
 pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
     stream: &mut TrackedStream<T>,
@@ -53,20 +60,44 @@ pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
             if read.is_err() || received.is_empty() {
                 return Poll::Ready(Err(ShortcutEnd::Closed(None)));
             }
-            let answer = worker.filter(|_| !activity.is_draining()).and_then(|worker| {
+            let taken = worker.filter(|_| !activity.is_draining()).and_then(|worker| {
                 let request = parse(received)?;
-                Some((worker.plain_hit(&request.url)?, request.closes, request.length))
+                let look_up = || {
+                    worker
+                        .expects_plain_hits()
+                        .then(|| ShortcutStep::LookUp(received[..request.length].into()))
+                };
+                let step =
+                    worker.ready_hit(&request.url).map(ShortcutStep::Ready).or_else(look_up)?;
+                Some((worker, request, step))
             });
-            stream.put_back(&received[answer.as_ref().map_or(0, |answer| answer.2)..]);
-            Poll::Ready(answer.ok_or(ShortcutEnd::GaveUp))
+            stream
+                .put_back(&received[taken.as_ref().map_or(0, |(_, request, _)| request.length)..]);
+            Poll::Ready(taken.ok_or(ShortcutEnd::GaveUp))
         });
-        let (hit, closes) = match unless_closed(activity, next).await {
-            Some(Ok((hit, closes, _))) => (hit, closes),
-            Some(Err(end)) => return end,
-            None => return ShortcutEnd::Closed(None),
-        };
+        let (worker, PlainRequest { url, closes, .. }, step) =
+            match unless_closed(activity, next).await {
+                Some(Ok(taken)) => taken,
+                Some(Err(end)) => return end,
+                None => return ShortcutEnd::Closed(None),
+            };
 
         activity.request_began();
+        let hit = match step {
+            ShortcutStep::Ready(hit) => hit,
+            ShortcutStep::LookUp(head) => {
+                activity.wait_began();
+                // Boxed so that an idle connection does not carry its state.
+                let hit = Box::pin(worker.plain_hit(&url)).await;
+                activity.wait_ended();
+                let Some(hit) = hit else {
+                    activity.request_ended();
+                    stream.put_back(&head);
+                    return ShortcutEnd::GaveUp;
+                };
+                hit
+            }
+        };
         let sent = run_until_closed(activity, pin!(send(stream, &hit, closes)), |_| {}).await;
         activity.request_ended();
         match sent {

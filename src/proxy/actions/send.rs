@@ -20,6 +20,7 @@ use crate::proxy::error::BodyError;
 use crate::proxy::fill::Follower;
 use crate::proxy::machine::Event;
 use crate::proxy::outcome::{Outcome, StaleReason};
+use crate::proxy::plain::is_plain_hit;
 use crate::proxy::reply::Reply;
 use crate::proxy::request::RequestContext;
 
@@ -30,8 +31,11 @@ pub async fn send(request: &Rc<RequestContext>, response: Candidate) -> Sent {
     // HTTP/2 has many responses wait on one connection, so it may drop a frame and ask for it again.
     let rereadable =
         response.shared_head().filter(|_| request.head.version == Version::HTTP_2).cloned();
-    let resident =
-        response.stored().filter(|object| Rc::strong_count(object) > 1).map(Rc::downgrade);
+    let is_plain_hit = matches!(&response, Candidate::Stored(object, _, Outcome::Hit(_))
+        if is_plain_hit(&request.context.settings, &request.routed, &request.head, &object.head));
+    if response.stored().is_some() {
+        request.worker.expects_plain_hits.set(is_plain_hit);
+    }
     let (mut reply, payload) = match response {
         Candidate::Personal(response, form, why) => {
             return relay_personal(request, *response, form, why).ok_or(Event::RangeMissing);
@@ -70,7 +74,7 @@ pub async fn send(request: &Rc<RequestContext>, response: Candidate) -> Sent {
     match payload {
         None => {}
         Some((Payload::Inline(body, source), parts)) => {
-            reply.resident = resident;
+            reply.is_plain_hit = is_plain_hit;
             reply.content = Content::Whole(assemble(body, &parts), Some(source));
         }
         Some((Payload::Blocks(head, follower), parts)) => {

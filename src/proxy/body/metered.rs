@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::{Response, StatusCode, Version};
+use http::{Response, StatusCode};
 use http_body::{Body, Frame, SizeHint};
 
 use super::reread::{Reread, RereadSource};
@@ -54,20 +54,9 @@ impl ProxyBody {
             let source = RereadSource::new(request.clone(), head);
             Box::new(BodyPosition { source, last_frame: offset..offset, is_repeatable: false })
         });
-        let resident = reply.resident.take().filter(|_| {
-            let head = &request.head;
-            (status, outcome, head.version)
-                == (StatusCode::OK, Outcome::Hit(Source::Ram), Version::HTTP_11)
-        });
-        let mut response =
-            reply.into_response(|content| Self { position, ..Self::recorded(content) });
-        if let (Some(object), Content::Whole(body, _)) = (resident, &response.body().content) {
-            response.body_mut().is_plain_hit =
-                request.keep_plain_hit(object, response.headers(), body.len());
-        }
-        response.body_mut().progress =
-            streams.then(|| BodyProgress { request, status, outcome, bytes: 0 });
-        response
+        let progress = streams.then(|| BodyProgress { request, status, outcome, bytes: 0 });
+        let is_plain_hit = reply.is_plain_hit;
+        reply.into_response(|content| Self { content, progress, position, is_plain_hit })
     }
 
     /// A way to get the last frame's bytes again, if there is one.
