@@ -62,6 +62,11 @@ impl CacheWorker {
         if head.selector.is_empty() {
             return address;
         }
+        // Boxed to keep the task of every other fill small.
+        Box::pin(self.slot_for_variant(address, head)).await
+    }
+
+    async fn slot_for_variant(&self, address: ObjectAddress, head: &Head) -> ObjectAddress {
         let varies_alike = |(first, _): &FoundHead| {
             Vary::of(&first.head.headers).names() == Vary::of(&head.headers).names()
         };

@@ -38,6 +38,12 @@ impl SlowClientMonitor {
         if permits.is_empty() {
             tokio::task::spawn_local(self.clone().run());
         }
+        if permits.len() == permits.capacity() {
+            // A finished request's memory is reused while it is still in the CPU's cache.
+            permits.retain(|permit| permit.strong_count() > 0);
+            let alive = permits.len();
+            permits.reserve(alive);
+        }
         permits.push(Rc::downgrade(&permit));
         permit
     }

@@ -142,21 +142,23 @@ impl ResponseDirectives {
     }
 
     fn slot(&mut self, name: &[u8]) -> Option<DirectiveField<'_>> {
-        let slots = [
-            ("max-age", DirectiveField::Seconds(&mut self.max_age)),
-            ("public", DirectiveField::Flag(&mut self.public)),
-            ("s-maxage", DirectiveField::Seconds(&mut self.s_maxage)),
-            ("private", DirectiveField::FieldScope(&mut self.private)),
-            ("no-cache", DirectiveField::FieldScope(&mut self.no_cache)),
-            ("no-store", DirectiveField::Flag(&mut self.no_store)),
-            ("must-revalidate", DirectiveField::Flag(&mut self.must_revalidate)),
-            ("proxy-revalidate", DirectiveField::Flag(&mut self.proxy_revalidate)),
-            ("must-understand", DirectiveField::Flag(&mut self.must_understand)),
-            ("stale-while-revalidate", DirectiveField::Seconds(&mut self.stale_while_revalidate)),
-            ("stale-if-error", DirectiveField::Seconds(&mut self.stale_if_error)),
-        ];
-        let mut slots = slots.into_iter();
-        slots.find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes())).map(|(_, slot)| slot)
+        let mut lower = [0; "stale-while-revalidate".len()];
+        let lower = lower.get_mut(..name.len())?;
+        lower.iter_mut().zip(name).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
+        Some(match &*lower {
+            b"max-age" => DirectiveField::Seconds(&mut self.max_age),
+            b"s-maxage" => DirectiveField::Seconds(&mut self.s_maxage),
+            b"stale-while-revalidate" => DirectiveField::Seconds(&mut self.stale_while_revalidate),
+            b"stale-if-error" => DirectiveField::Seconds(&mut self.stale_if_error),
+            b"private" => DirectiveField::FieldScope(&mut self.private),
+            b"no-cache" => DirectiveField::FieldScope(&mut self.no_cache),
+            b"public" => DirectiveField::Flag(&mut self.public),
+            b"no-store" => DirectiveField::Flag(&mut self.no_store),
+            b"must-revalidate" => DirectiveField::Flag(&mut self.must_revalidate),
+            b"proxy-revalidate" => DirectiveField::Flag(&mut self.proxy_revalidate),
+            b"must-understand" => DirectiveField::Flag(&mut self.must_understand),
+            _ => return None,
+        })
     }
 }
 

@@ -88,8 +88,12 @@ fn popularity_outlives_shared_memory() {
     run(async {
         let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
-        cache.fill(0..150, 16 * KIB).await;
-        (0..6).for_each(|_| cache.touch_all(0..50));
+        cache.fill(0..50, 16 * KIB).await;
+        // Hits with no fill between them would count as one.
+        for first in (50..150).step_by(10) {
+            cache.fill(first..first + 10, 16 * KIB).await;
+            cache.touch_all(0..50);
+        }
         cache.close().await;
         setup.lose_shared_memory();
 
