@@ -88,11 +88,11 @@ fn popularity_outlives_shared_memory() {
     run(async {
         let setup = StoreSetup::on_fakes(&[4], 0);
         let cache = setup.open();
-        cache.fill(0..50, 16 * KIB).await;
+        cache.fill(0..30, 16 * KIB).await;
         // Hits with no fill between them would count as one.
-        for first in (50..150).step_by(10) {
+        for first in (30..150).step_by(10) {
             cache.fill(first..first + 10, 16 * KIB).await;
-            cache.touch_all(0..50);
+            cache.touch_all(0..30);
         }
         cache.close().await;
         setup.lose_shared_memory();
@@ -103,8 +103,8 @@ fn popularity_outlives_shared_memory() {
                 cache.fill(object..object + 1, 16 * KIB).await;
             }
         }
-        assert_eq!(cache.hits(0..50).await, 50);
-        assert!(cache.hits(50..150).await < 50);
+        assert_eq!(cache.hits(0..30).await, 30);
+        assert!(cache.hits(30..150).await < 30);
     });
 }
 
