@@ -31,7 +31,7 @@ mod write;
 pub use self::body::{ProxyBody, Reread};
 pub use self::inspect::{Inspection, Variant};
 pub use self::lifecycle::{Proxy, ProxyError, plan};
-pub use self::plain::is_plain_header;
+pub use self::plain::{is_plain_header, is_signing_header};
 pub use self::purge_request::{PurgeError, PurgeRequest, PurgeTarget};
 pub use self::ready_hits::{PlainHit, PlainUrl};
 pub use self::warm::WarmOutcome;

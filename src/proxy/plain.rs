@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use http::header::{AGE, CONNECTION, DATE, HOST};
 use http::request::Parts;
-use http::{HeaderName, Request, StatusCode, Version};
+use http::{HeaderMap, HeaderName, Request, StatusCode, Version};
 
 use super::clock::now;
 use super::outcome::Outcome;
@@ -46,6 +46,26 @@ pub fn is_plain_header(name: &str) -> bool {
         || name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("sec-"))
 }
 
+/// Whether it is a header that S3's clients add to a read. With these a request is plain only on a
+/// route that verifies its signature, which then needs all its headers.
+pub fn is_signing_header(name: &str) -> bool {
+    const SIGNING: [&str; 8] = [
+        "authorization",
+        "x-amz-date",
+        "x-amz-content-sha256",
+        "x-amz-checksum-mode",
+        "x-amz-security-token",
+        "x-amz-user-agent",
+        "amz-sdk-invocation-id",
+        "amz-sdk-request",
+    ];
+    SIGNING.iter().any(|signing| signing.eq_ignore_ascii_case(name))
+}
+
+fn verifies_signatures(settings: &Settings, routed: &RouteMatch) -> bool {
+    matches!(settings.config.routes[routed.route].authorize, Authorize::S3Keys(_))
+}
+
 /// Whether a request that the general path answers with this fresh head is a plain hit.
 pub fn is_plain_hit(
     settings: &Settings,
@@ -53,8 +73,14 @@ pub fn is_plain_hit(
     request: &Parts,
     head: &Head,
 ) -> bool {
-    let is_plain =
-        |name: &HeaderName| name == HOST || name == CONNECTION || is_plain_header(name.as_str());
+    let may_be_signed = verifies_signatures(settings, routed);
+    let is_plain = |name: &HeaderName| {
+        let text = name.as_str();
+        name == HOST
+            || name == CONNECTION
+            || is_plain_header(text)
+            || may_be_signed && is_signing_header(text)
+    };
     request.version == Version::HTTP_11
         && is_plain_response(head)
         && is_plain_route(settings, routed)
@@ -70,7 +96,7 @@ fn is_plain_route(settings: &Settings, routed: &RouteMatch) -> bool {
     let edits = &route.response_headers;
     let mut edited = edits.set.iter().map(|(name, _)| name).chain(&edits.remove);
     settings.config.access_log.is_none()
-        && route.authorize == Authorize::Anyone
+        && route.authorize != Authorize::Origin
         && route.ttl.force.is_none()
         && !routed.bypass
         // A presigned URL may sign any header.
@@ -90,16 +116,19 @@ impl WorkerState {
     }
 
     /// The response to a plain request, if it is a plain hit. It may take a read from a device.
-    pub async fn plain_hit(&self, url: &PlainUrl) -> Option<PlainHit> {
+    /// `signed` holds all the headers of a request that has a signing header.
+    pub async fn plain_hit(&self, url: &PlainUrl, signed: Option<HeaderMap>) -> Option<PlainHit> {
         let (started, context) = (Instant::now(), self.current());
         let (settings, mut key) =
             (&*context.settings, Vec::with_capacity(url.as_bytes().len() + 64));
         let (mut request, ()) = Request::new(()).into_parts();
         let (target, host) = url.parts()?;
         request.uri = target.into();
-        request.headers.insert(HOST, host);
+        let is_signed = signed.is_some();
+        request.headers = signed.unwrap_or_else(|| [(HOST, host)].into_iter().collect());
         let routed = settings.router.route(&request, &mut key).ok()?;
-        if !is_plain_route(settings, &routed) {
+        let is_verified = verifies_signatures(settings, &routed);
+        if !is_plain_route(settings, &routed) || is_signed && !is_verified {
             return None;
         }
         let route = &settings.config.routes[routed.route];
@@ -118,7 +147,9 @@ impl WorkerState {
         }
         self.cache.record_hit(&object, access);
         // Anything else that holds it is the worker's layer of parsed heads.
-        let resident = (Rc::strong_count(&object) > 1).then(|| Rc::downgrade(&object));
+        // A signature is checked each time, so its response is never kept ready.
+        let resident =
+            (Rc::strong_count(&object) > 1 && !is_verified).then(|| Rc::downgrade(&object));
         let age = head.freshness.age(now);
         let (headers, body) = object.into_parts();
         let mut reply = Reply::empty(StatusCode::OK, headers, Outcome::Hit(source));

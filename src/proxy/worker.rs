@@ -53,8 +53,12 @@ impl Worker {
     }
 
     /// The response to a plain request, if it is a plain hit.
-    pub fn plain_hit(&self, url: &PlainUrl) -> impl Future<Output = Option<PlainHit>> {
-        self.0.plain_hit(url)
+    pub fn plain_hit(
+        &self,
+        url: &PlainUrl,
+        signed: Option<HeaderMap>,
+    ) -> impl Future<Output = Option<PlainHit>> {
+        self.0.plain_hit(url, signed)
     }
 
     /// Returns once the purge is durable.

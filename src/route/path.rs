@@ -129,7 +129,8 @@ pub fn with_merged_slashes(path: &str) -> Option<String> {
 }
 
 pub fn decoded(text: &(impl AsRef<[u8]> + ?Sized)) -> Cow<'_, [u8]> {
-    percent_decode(text.as_ref()).into()
+    let text = text.as_ref();
+    if text.contains(&b'%') { percent_decode(text).collect() } else { text.into() }
 }
 
 /// Escapes raw non-ASCII text as a browser would have, so that both spellings share an entry.

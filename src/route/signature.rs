@@ -59,7 +59,7 @@ impl<'a> ClientSignature<'a> {
             _ => return Self::default(),
         };
         let listed =
-            fields.split(',').find_map(|field| field.trim().strip_prefix("SignedHeaders="));
+            fields.split(',').find_map(|field| field.trim_ascii().strip_prefix("SignedHeaders="));
         Self {
             scheme: Some(scheme),
             not_after: None,

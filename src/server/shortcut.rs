@@ -9,12 +9,13 @@ use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
 use std::task::{Poll, ready};
 
+use http::{HeaderMap, HeaderName, HeaderValue};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use super::activity::{Activity, CloseMode};
 use super::close::{run_until_closed, unless_closed};
 use super::tracked_stream::TrackedStream;
-use crate::proxy::{PlainHit, PlainUrl, Worker, is_plain_header};
+use crate::proxy::{PlainHit, PlainUrl, Worker, is_plain_header, is_signing_header};
 
 /// Below the least `limits.head_size`.
 const LONGEST_HEAD: usize = 4096;
@@ -33,6 +34,8 @@ pub enum ShortcutEnd {
 
 struct PlainRequest {
     url: PlainUrl,
+    /// All its headers, if it has one by which S3 clients sign.
+    signed: Option<HeaderMap>,
     closes: bool,
     /// Of its head.
     length: usize,
@@ -67,15 +70,16 @@ pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
                         .expects_plain_hits()
                         .then(|| ShortcutStep::LookUp(received[..request.length].into()))
                 };
-                let step =
-                    worker.ready_hit(&request.url).map(ShortcutStep::Ready).or_else(look_up)?;
+                let ready =
+                    if request.signed.is_some() { None } else { worker.ready_hit(&request.url) };
+                let step = ready.map(ShortcutStep::Ready).or_else(look_up)?;
                 Some((worker, request, step))
             });
             stream
                 .put_back(&received[taken.as_ref().map_or(0, |(_, request, _)| request.length)..]);
             Poll::Ready(taken.ok_or(ShortcutEnd::GaveUp))
         });
-        let (worker, PlainRequest { url, closes, .. }, step) =
+        let (worker, PlainRequest { url, signed, closes, .. }, step) =
             match unless_closed(activity, next).await {
                 Some(Ok(taken)) => taken,
                 Some(Err(end)) => return end,
@@ -88,7 +92,7 @@ pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
             ShortcutStep::LookUp(head) => {
                 activity.wait_began();
                 // Boxed so that an idle connection does not carry its state.
-                let hit = Box::pin(worker.plain_hit(&url)).await;
+                let hit = Box::pin(worker.plain_hit(&url, signed)).await;
                 activity.wait_ended();
                 let Some(hit) = hit else {
                     activity.request_ended();
@@ -117,14 +121,17 @@ fn parse(received: &[u8]) -> Option<PlainRequest> {
     else {
         return None;
     };
-    let (mut host, mut connection) = (None, None);
+    let (mut host, mut connection, mut is_signed) = (None, None, false);
     for &httparse::Header { name, value } in &*request.headers {
         let is_unusual = if name.eq_ignore_ascii_case("host") {
             host.replace(value).is_some()
         } else if name.eq_ignore_ascii_case("connection") {
             connection.replace(value).is_some()
+        } else if is_plain_header(name) {
+            false
         } else {
-            !is_plain_header(name)
+            is_signed = true;
+            !is_signing_header(name)
         };
         if is_unusual {
             return None;
@@ -133,7 +140,20 @@ fn parse(received: &[u8]) -> Option<PlainRequest> {
     let closes = connection.is_some_and(|value| value.eq_ignore_ascii_case(b"close"));
     let is_usual = (request.method, request.version) == (Some("GET"), Some(1))
         && (closes || connection.is_none_or(|value| value.eq_ignore_ascii_case(b"keep-alive")));
-    is_usual.then_some(PlainRequest { url: PlainUrl::new(host?, request.path?), closes, length })
+    let field = |header: &httparse::Header| {
+        Some((header.name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(header.value).ok()?))
+    };
+    let signed = if is_signed {
+        Some(request.headers.iter().map(field).collect::<Option<_>>()?)
+    } else {
+        None
+    };
+    is_usual.then_some(PlainRequest {
+        url: PlainUrl::new(host?, request.path?),
+        signed,
+        closes,
+        length,
+    })
 }
 
 async fn send(

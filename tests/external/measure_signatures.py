@@ -1,19 +1,16 @@
 """The proxy's CPU time for a 64 KiB hit: unsigned, with a signed header, and with a presigned URL.
 
-Give it a release binary on a quiet machine. It needs botocore.
+Give it a release binary on a quiet machine. It needs botocore and h2load.
 """
 
-import contextlib
-import http.client
 import statistics
-import urllib.parse
 from pathlib import Path
 
 import botocore.auth
 import botocore.awsrequest
 import botocore.credentials
 
-from rig import PATIENCE, Nginx, Tenure, arguments, expect, scratch, write_random
+from rig import Nginx, Tenure, arguments, expect, run, scratch, write_random
 
 SIZE = 64 << 10
 ROUNDS = 7
@@ -25,20 +22,18 @@ def cpu_seconds(proxy: Tenure) -> float:
     return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
 
 
-def cost_of_a_hit(proxy: Tenure, request: botocore.awsrequest.AWSRequest, count: int) -> float:
-    target = urllib.parse.urlsplit(request.url)._replace(scheme="", netloc="").geturl()
-    with contextlib.closing(http.client.HTTPConnection(proxy.address, timeout=PATIENCE)) as connection:
-        before = cpu_seconds(proxy)
-        for _ in range(count):
-            connection.request("GET", target, headers=dict(request.headers))
-            response = connection.getresponse()
-            expect(response.status == 200 and len(response.read()) == SIZE, f"{target} answered {response.status}")
-        return (cpu_seconds(proxy) - before) / count
+def cost_of_a_hit(proxy: Tenure, request: botocore.awsrequest.AWSRequest, count: int, connections: int) -> float:
+    headers = [f"--header={name}: {value}" for name, value in request.headers.items()]
+    before = cpu_seconds(proxy)
+    report = run("h2load", "--h1", f"--requests={count}", f"--clients={connections}", *headers, request.url).decode()
+    expect(f"{count} 2xx" in report, f"not every request for {request.url} succeeded: {report}")
+    return (cpu_seconds(proxy) - before) / count
 
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--requests", type=int, default=5000, help="of each kind in each round")
+    parser.add_argument("--requests", type=int, default=10_000, help="of each kind in each round")
+    parser.add_argument("--connections", type=int, default=64)
     options = parser.parse_args()
     routes = [
         {"prefix": "/open/", "strip_prefix": True, "origin": "main"},
@@ -54,9 +49,12 @@ def main() -> None:
             botocore.auth.S3SigV4Auth(keys, "s3", "eu-west-1").add_auth(requests["signed header"])
             botocore.auth.S3SigV4QueryAuth(keys, "s3", "eu-west-1").add_auth(requests["presigned URL"])
 
-            cost_of_a_hit(proxy, requests["unsigned"], 100)
+            cost_of_a_hit(proxy, requests["unsigned"], 100, 1)
             rounds = [
-                {kind: cost_of_a_hit(proxy, request, options.requests) for kind, request in requests.items()}
+                {
+                    kind: cost_of_a_hit(proxy, request, options.requests, options.connections)
+                    for kind, request in requests.items()
+                }
                 for _ in range(ROUNDS)
             ]
         expect(origin.responses() == [SIZE], "not every request was a hit")

@@ -4,7 +4,6 @@ use std::borrow::Cow;
 
 use http::header::{AUTHORIZATION, CONNECTION};
 use http::request::Parts;
-use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
 use super::client_keys::ClientKeys;
@@ -18,6 +17,7 @@ use crate::route::presigned::{date, version_4_part};
 use crate::route::refusal::Refusal;
 use crate::rules::Timestamp;
 
+const X_AMZ_DATE: http::HeaderName = http::HeaderName::from_static("x-amz-date");
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const EMPTY_SHA256: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 /// S3's own limits, in seconds: how far a client's clock may be off, and how long a URL may last.
@@ -109,15 +109,15 @@ impl<'a> SignatureFields<'a> {
                 false => Self::in_url(query).ok_or(MALFORMED),
             };
         }
-        let signed = header("authorization").and_then(|text| text.split_once(' '));
+        let signed = header(AUTHORIZATION).and_then(|text| text.split_once(' '));
         let (_, fields) =
             signed.filter(|(algorithm, _)| *algorithm == ALGORITHM).ok_or(UNSIGNED)?;
-        let field =
-            |name| only(fields.split(',').filter_map(|field| field.trim().strip_prefix(name)));
+        let fields: SmallVec<[&str; 3]> = fields.split(',').map(str::trim_ascii).collect();
+        let field = |name| only(fields.iter().filter_map(|field| field.strip_prefix(name)));
         let in_header = || {
             Some(Self {
                 credential: field("Credential=")?.into(),
-                timestamp: header("x-amz-date")?.into(),
+                timestamp: header(X_AMZ_DATE)?.into(),
                 signed_headers: field("SignedHeaders=")?.into(),
                 signature: from_hex(field("Signature=")?.as_bytes())?,
                 lifetime: None,
@@ -129,7 +129,10 @@ impl<'a> SignatureFields<'a> {
     fn in_url(query: &[QueryParameter<'a>]) -> Option<Self> {
         let field = |name| {
             let parameter = only(query.iter().filter(|parameter| parameter.is(name)))?;
-            percent_decode_str(parameter.value).decode_utf8().ok()
+            match decoded(parameter.value) {
+                Cow::Borrowed(_) => Some(Cow::Borrowed(parameter.value)),
+                Cow::Owned(bytes) => String::from_utf8(bytes).ok().map(Cow::Owned),
+            }
         };
         field("X-Amz-Algorithm").filter(|algorithm| algorithm == ALGORITHM)?;
         Some(Self {
@@ -174,7 +177,8 @@ impl<'a> SignatureFields<'a> {
     }
 
     fn signs(&self, name: &[u8]) -> bool {
-        self.signed_headers.split(';').any(|signed| signed.as_bytes().eq_ignore_ascii_case(name))
+        let mut listed = self.signed_headers.as_bytes().split(|&byte| byte == b';');
+        listed.any(|signed| signed.eq_ignore_ascii_case(name))
     }
 
     /// Whoever holds a signed request must be unable to add a directive to it, or to have a signed
@@ -235,10 +239,10 @@ impl<'a> SignatureFields<'a> {
 
 /// Every parameter but the signature, escaped in S3's way and sorted. A `+` is a space.
 fn write_canonical_query(query: &[QueryParameter], to: &mut Vec<u8>) {
-    let mut escaped = Vec::new();
+    let mut escaped = Vec::with_capacity(query.iter().map(|each| each.written.len()).sum());
     let mut escape = |text: &str| {
         let start = escaped.len();
-        for (position, word) in text.split('+').enumerate() {
+        for (position, word) in text.as_bytes().split(|&byte| byte == b'+').enumerate() {
             escaped.extend_from_slice(if position == 0 { b"" } else { b"%20" });
             write_escaped(&decoded(word), RESERVED, &mut escaped);
         }
