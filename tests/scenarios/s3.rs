@@ -202,3 +202,21 @@ fn a_body_that_was_changed_after_signing_is_not_written() {
     assert_eq!(signed(&proxy, "PUT", "right", b"good").body("good").send().status, 200);
     assert_eq!(object.requests()[0].body, b"good");
 }
+
+#[test]
+fn the_shortcut_for_hits_verifies_every_request() {
+    let origin = Origin::start();
+    origin.put("/b/k", Object::of("text"));
+    let (proxy, keys) = verifying(&origin);
+    let rightful = || signed(&proxy, "GET", "right", b"");
+    for _ in 0..10 {
+        eventually("the shortcut is taken", || {
+            rightful().send().assert_whole(b"text").took_shortcut()
+        });
+        assert_eq!(signed(&proxy, "GET", "wrong", b"").send().status, 403);
+        assert_eq!(proxy.get("/b/k").header("Host", "s3.test").send().status, 403);
+        assert_eq!(rightful().header("X-Amz-User-Agent", "unsigned").send().status, 403);
+    }
+    write_keys(&keys, "newer");
+    eventually("the old key is refused", || rightful().send().status == 403);
+}

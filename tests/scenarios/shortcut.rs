@@ -76,12 +76,6 @@ fn random_request(random: &mut Rng) -> String {
     lines.join(end) + end + end
 }
 
-/// The shortcut puts Age after Content-Length, and hyper before it.
-fn took_shortcut(answer: &Answer) -> bool {
-    let position = |wanted| answer.headers.iter().position(|(name, _)| name == wanted);
-    position("age") > position("content-length") && position("content-length").is_some()
-}
-
 /// All of an answer that does not depend on when it was made or where the object lay.
 fn essence(answer: &Answer) -> (u16, Vec<String>, &[u8]) {
     let line = |(name, value): &(String, String)| match name.as_str() {
@@ -131,9 +125,9 @@ fn any_requests_get_the_answers_that_the_general_path_gives() {
                 ours.iter().map(|answer| &answer.headers).collect::<Vec<_>>(),
                 reference.iter().map(|answer| &answer.headers).collect::<Vec<_>>(),
             );
-            assert!(!reference.iter().any(took_shortcut));
+            assert!(!reference.iter().any(Answer::took_shortcut));
             answered += ours.len();
-            shortcuts += ours.iter().filter(|answer| took_shortcut(answer)).count();
+            shortcuts += ours.iter().filter(|answer| answer.took_shortcut()).count();
         }
     }
     assert!(shortcuts > answered / 20, "{shortcuts} of {answered} took the shortcut");
@@ -155,12 +149,12 @@ fn a_connection_returns_to_the_shortcut_and_a_reload_takes_effect_on_it() {
         connection.write(b"GET /o HTTP/1.1\r\nHost: a.test\r\n\r\n");
         connection.finish().unwrap().assert_whole(b"text")
     };
-    eventually("the shortcut is taken", || took_shortcut(&get()));
+    eventually("the shortcut is taken", || get().took_shortcut());
     proxy.reconfigure(|setup| setup.route("response_headers", "{set: {Colour: red}}"));
     proxy.reload();
     eventually("the shortcut is taken again", || {
         let answer = get();
         assert_eq!(answer.header("colour"), Some("red"));
-        took_shortcut(&answer)
+        answer.took_shortcut()
     });
 }

@@ -143,6 +143,12 @@ impl Answer {
         self.cache_status().starts_with("tenure; hit")
     }
 
+    /// The shortcut for plain hits puts Age after Content-Length, and hyper before it.
+    pub fn took_shortcut(&self) -> bool {
+        let position = |wanted| self.headers.iter().position(|(name, _)| name == wanted);
+        position("age") > position("content-length") && position("content-length").is_some()
+    }
+
     /// It is a 200 with all of `object`.
     #[track_caller]
     pub fn assert_whole(self, object: &[u8]) -> Self {
