@@ -49,7 +49,8 @@ impl<E: PolicyEntries> Policy<'_, E> {
         self.state.window.note_newcomer(weight);
         if let Some(age) = self.ghosts.take(self.state.refusals, hash) {
             let hit = self.share_of_worth(worth, weight, capacity);
-            self.state.window.note_return(age, earlier, hit);
+            let gain = self.state.window.discounted(hit, capacity, self.budget);
+            self.state.window.note_return(age, earlier, gain);
             if age < MARGIN {
                 let residents = self.residents();
                 let half_lives = self.state.aging.note_early_return(hit, residents);

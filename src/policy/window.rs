@@ -37,6 +37,11 @@ const MOST_GROWTH: Share = Share::percent(94);
 /// an old entry and then admit a young one, both without a comparison.
 const HYSTERESIS: Share = Share::percent(3);
 
+/// A window that overflows RAM has every new entry written, which a small gain is not worth. Until it
+/// would grow by this much it stays within RAM, and meanwhile returns count for only a part.
+const WORTH_WRITING: Share = Share::percent(10);
+const COSTLY_RETURN: Share = Share::percent(65);
+
 /// How far a return or a hit moves the target, in multiples of the entry's worth.
 const STEP: u32 = 4;
 
@@ -73,6 +78,18 @@ impl WindowSizer {
 
     #[inline]
     pub fn size(&self, capacity: u64, budget: Budget) -> u64 {
+        let wanted = self.wanted_size(capacity, budget);
+        if self.growth < WORTH_WRITING { wanted.min(budget.unwritten) } else { wanted }
+    }
+
+    /// The part of a return's worth that counts towards growth.
+    pub fn discounted(&self, worth: Share, capacity: u64, budget: Budget) -> Share {
+        let is_held_back = self.size(capacity, budget) < self.wanted_size(capacity, budget);
+        if is_held_back { worth.part(COSTLY_RETURN) } else { worth }
+    }
+
+    #[inline]
+    fn wanted_size(&self, capacity: u64, budget: Budget) -> u64 {
         self.least_size(capacity, budget).saturating_add(self.growth.min(MOST_GROWTH).of(capacity))
     }
 
@@ -131,5 +148,23 @@ impl WindowSizer {
     fn set_target(&mut self, target: Share) {
         self.target = target.min(MOST_GROWTH);
         self.growth = self.growth.clamp(self.target.minus(HYSTERESIS), self.target);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_window_outgrows_ram_only_for_a_large_gain() {
+        let (capacity, budget) = (1000, Budget::new(1000, 1000, 20));
+        let (mut window, worth) = (WindowSizer::default(), Share::percent(1));
+        assert_eq!(window.discounted(worth, capacity, budget), worth);
+        window.set_target(Share::percent(9));
+        assert_eq!(window.size(capacity, budget), 20);
+        assert!(window.discounted(worth, capacity, budget) < worth);
+        window.set_target(Share::percent(20));
+        assert!(window.size(capacity, budget) > 150);
+        assert_eq!(window.discounted(worth, capacity, budget), worth);
     }
 }
