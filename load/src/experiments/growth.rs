@@ -61,6 +61,8 @@ pub fn idle(harness: &Harness) -> Result<Table> {
                 let one_each = RAM_4K.shuffled_cycle().take(count as usize);
                 let stats =
                     generator.run(one_each, Schedule::OpenLoop(5000.0), Duration::from_secs(60))?;
+                // A proxy may free a connection's buffers only once it has been idle for a while.
+                std::thread::sleep(Duration::from_secs(6));
                 match stats.first_failure {
                     Some(failure) => Result::Err(failure.into()),
                     None => Ok((generator, proxy.process.resident_bytes())),
