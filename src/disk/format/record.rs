@@ -1,7 +1,7 @@
 //! A record: one aligned buffer that is the same in RAM and on the disk.
 //!
 //! ```text
-//! version 2  | header 64 | checksums of the body's parts 64 | head, padded to 64 | body | zeros |
+//! version 2  | header 64 | checksums of the body's parts 64 | head, padded | body | zeros |
 //! version 1  | header 64 | body | head | zeros |
 //! ```
 //!
@@ -31,6 +31,16 @@ const PART_SIZE: usize = 16 << 10;
 
 /// The body starts on a cache line, whatever the head's length.
 const BODY_ALIGNMENT: usize = 64;
+
+/// A body this long starts on a page if that takes no more pages. Sent without a copy, it then fills
+/// whole TCP segments, which hold a fixed number of pages or parts of pages.
+const LONG_BODY: usize = 32 << 10;
+
+fn body_start(head_end: usize, length: usize) -> usize {
+    let [packed, aligned] = [BODY_ALIGNMENT, PAGE_SIZE].map(|unit| head_end.next_multiple_of(unit));
+    let is_free = (aligned + length).div_ceil(PAGE_SIZE) == (packed + length).div_ceil(PAGE_SIZE);
+    if length >= LONG_BODY && is_free { aligned } else { packed }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RecordKey {
@@ -89,7 +99,7 @@ impl RecordHeader {
 
     fn body(&self) -> Range<usize> {
         let start = match self.magic {
-            MAGIC => self.head().end.next_multiple_of(BODY_ALIGNMENT),
+            MAGIC => body_start(self.head().end, self.body_length.get() as usize),
             _ => VERSION_1_HEADER_SIZE,
         };
         start..start + self.body_length.get() as usize
@@ -139,7 +149,8 @@ pub struct RecordPart {
 }
 
 impl RecordPart {
-    /// The record's pages to read, after its first, for these bytes of its body.
+    /// The record's pages to read, after its first, for these bytes of its body, whether that starts
+    /// after the header or on the next page.
     pub fn pages_needed(wanted: &Range<usize>) -> Range<usize> {
         let Range { start, end } = Self::whole_parts(wanted);
         ((HEADER_SIZE + start) / PAGE_SIZE).max(1)..(HEADER_SIZE + end).div_ceil(PAGE_SIZE)
@@ -161,9 +172,8 @@ impl RecordPart {
         })?;
         let skipped = (Self::pages_needed(wanted).start - 1) * PAGE_SIZE;
         let in_buffer = |bytes: &Range<usize>| {
-            let end = bytes.end.min(header.body().len());
-            (bytes.start < end)
-                .then(|| HEADER_SIZE + bytes.start - skipped..HEADER_SIZE + end - skipped)
+            let (start, end) = (header.body().start, bytes.end.min(header.body().len()));
+            (bytes.start < end).then(|| start + bytes.start - skipped..start + end - skipped)
         };
         let (parts, wanted) = (Self::whole_parts(wanted), in_buffer(wanted)?);
         let is_intact =

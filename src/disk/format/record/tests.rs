@@ -62,3 +62,11 @@ fn a_head_is_verified_without_its_body() {
         assert!(RecordHead::verify(&leading, seed).is_none());
     }
 }
+
+#[test]
+fn a_long_body_starts_on_a_page_where_that_is_free() {
+    assert_eq!(body_start(600, 64 << 10), PAGE_SIZE);
+    assert_eq!(body_start(HEADER_SIZE, Record::MAX_BODY), PAGE_SIZE);
+    assert_eq!(body_start(600, (64 << 10) + 100), 640);
+    assert_eq!(body_start(600, 16 << 10), 640);
+}
