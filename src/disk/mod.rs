@@ -37,7 +37,7 @@ mod medium;
 mod probe;
 mod startup;
 #[cfg(test)]
-mod testing;
+pub mod testing;
 mod throttle;
 mod timeout;
 

@@ -151,9 +151,9 @@ pub fn wait<T>(future: impl Future<Output = T>) -> T {
     }
 }
 
-/// The seeds of a crash test: `quick` of them, or the range in `TENURE_SEEDS`.
+/// The seeds to run: `quick` of them, unless the environment asks for more.
 pub fn seeds(quick: u64) -> std::ops::Range<u64> {
-    let Ok(seeds) = std::env::var("TENURE_SEEDS") else { return 0..quick };
-    let (first, end) = seeds.split_once("..").expect("TENURE_SEEDS is a range, like 1..200");
-    first.parse().unwrap()..end.parse().unwrap()
+    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse().unwrap());
+    let first = setting("TENURE_CRASH_FIRST", 0);
+    first..first + setting("TENURE_CRASH_SEEDS", quick)
 }

@@ -131,16 +131,7 @@ async fn lives(seed: u64) -> u64 {
             }
             observer.step(&mut cache, &mut random).await;
         }
-        let is_power_cut = random.bool();
-        setup.fakes.iter().for_each(if is_power_cut {
-            FakeDisk::power_cut
-        } else {
-            FakeDisk::kill
-        });
-        drop(cache);
-        if is_power_cut {
-            setup.lose_shared_memory();
-        }
+        setup.crash(cache, &mut random);
 
         cache = TestCache::open(&setup);
         if random.bool() {

@@ -7,6 +7,7 @@ use fastrand::Rng;
 
 use super::*;
 use crate::disk::fake::Faults;
+use crate::disk::testing::seeds;
 
 const QUICK_SEEDS: u64 = 16;
 const LIVES: usize = 4;
@@ -129,16 +130,7 @@ async fn lives(seed: u64) -> u64 {
         setup.fakes.iter().for_each(|disk| disk.crash_after(random.u64(..100)));
         world.live(&cache, &setup, &mut random, is_honest).await;
 
-        let is_power_cut = random.bool();
-        setup.fakes.iter().for_each(if is_power_cut {
-            FakeDisk::power_cut
-        } else {
-            FakeDisk::kill
-        });
-        drop(cache);
-        if is_power_cut {
-            setup.lose_shared_memory();
-        }
+        setup.crash(cache, &mut random);
         setup.fakes[1].set_faults(Faults::default());
         if random.u8(..4) == 0 {
             setup.fakes.iter().for_each(|disk| disk.crash_after(random.u64(..10)));
@@ -160,13 +152,6 @@ async fn lives(seed: u64) -> u64 {
         cache.audit().await;
     }
     survivors
-}
-
-/// The seeds to run: `quick` of them, unless the environment asks for more.
-pub fn seeds(quick: u64) -> Range<u64> {
-    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse().unwrap());
-    let first = setting("TENURE_CRASH_FIRST", 0);
-    first..first + setting("TENURE_CRASH_SEEDS", quick)
 }
 
 /// Runs a scenario for each seed, and gives the mean of its results.

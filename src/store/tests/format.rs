@@ -10,6 +10,7 @@ use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 
 use super::*;
+use crate::disk::testing::seeds;
 
 const VERSION_1: &[u8] = include_bytes!("version-1.dat.gz");
 
@@ -92,7 +93,7 @@ fn a_cache_written_now_and_those_kept_from_each_format_version_open_alike() {
 #[test]
 fn a_crash_at_any_step_of_the_migration_loses_nothing() {
     let image = unpacked(VERSION_1);
-    for seed in super::crashes::seeds(32) {
+    for seed in seeds(32) {
         run(async {
             let (mut setup, mut random) = (setup(), fastrand::Rng::with_seed(seed));
             (setup.config.storage.io, setup.fakes) = (Io::Threads, vec![FakeDisk::new(seed)]);

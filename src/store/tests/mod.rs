@@ -120,6 +120,16 @@ impl StoreSetup {
     pub fn lose_shared_memory(&self) {
         std::fs::remove_file(self.index()).unwrap();
     }
+
+    /// Ends a running cache by a kill, or by a power cut that also takes the shared memory.
+    pub fn crash<Cache>(&self, cache: Cache, random: &mut fastrand::Rng) {
+        let is_power_cut = random.bool();
+        self.fakes.iter().for_each(if is_power_cut { FakeDisk::power_cut } else { FakeDisk::kill });
+        drop(cache);
+        if is_power_cut {
+            self.lose_shared_memory();
+        }
+    }
 }
 
 pub struct RunningStore {

@@ -10,6 +10,18 @@ async fn open_and_hang(setup: &StoreSetup) -> RunningStore {
     cache
 }
 
+/// Spreads 20 records over two devices. Also gives the capacity before the failure.
+async fn fill_and_fail_first_device(setup: &StoreSetup) -> (RunningStore, f64) {
+    let cache = setup.open();
+    for object in 0..20 {
+        cache.fill(object..object + 1, 8 * KIB).await;
+    }
+    let capacity = cache.metric("tenure_capacity_bytes");
+    setup.fakes[0].fail_with(Some(libc::ENODEV));
+    assert_eq!(cache.hits(0..20).await, 10);
+    (cache, capacity)
+}
+
 #[test]
 fn records_of_any_size_are_read_from_ram_and_then_from_disk_on_both_engines() {
     const LENGTHS: [usize; 5] = [0, 1, 3904, 3905, Record::MAX_BODY];
@@ -113,13 +125,7 @@ fn a_hanging_device_costs_bounded_memory_and_its_excess_is_counted() {
 fn a_failed_device_takes_only_its_own_records_and_capacity_with_it() {
     run(async {
         let setup = StoreSetup::on_fakes(&[4, 4], 0);
-        let cache = setup.open();
-        for object in 0..20 {
-            cache.fill(object..object + 1, 8 * KIB).await;
-        }
-        let capacity = cache.metric("tenure_capacity_bytes");
-        setup.fakes[0].fail_with(Some(libc::ENODEV));
-        assert_eq!(cache.hits(0..20).await, 10);
+        let (cache, capacity) = fill_and_fail_first_device(&setup).await;
         cache.fill(20..40, 8 * KIB).await;
         assert_eq!(cache.hits(0..40).await, 30);
         assert!((cache.metric("tenure_capacity_bytes") / capacity - 0.5).abs() < 0.01);
@@ -154,13 +160,7 @@ fn hits_reach_the_policy_when_the_worker_goes_idle() {
 fn a_failed_device_rejoins_with_its_content_but_not_with_what_was_purged_meanwhile() {
     run(async {
         let setup = StoreSetup::on_fakes(&[4, 4], 0);
-        let cache = setup.open();
-        for object in 0..20 {
-            cache.fill(object..object + 1, 8 * KIB).await;
-        }
-        let capacity = cache.metric("tenure_capacity_bytes");
-        setup.fakes[0].fail_with(Some(libc::ENODEV));
-        assert_eq!(cache.hits(0..20).await, 10);
+        let (cache, capacity) = fill_and_fail_first_device(&setup).await;
         for object in 0..4 {
             cache.purge(object, object + 1).await.unwrap();
         }
