@@ -42,6 +42,12 @@ impl Fingerprint {
         ((bits * buckets as u64) >> Self::HALF) as usize
     }
 
+    /// Two of the lowest `width` bits, chosen independently of shard and bucket.
+    pub(super) fn filter_bits(self, width: u32) -> u32 {
+        let bit = |nine_bits: u32| 1 << (((nine_bits & 511) * width) >> 9);
+        bit(self.0 as u32) | bit(self.0 as u32 >> 9)
+    }
+
     /// Whether both name one record, superseded or not.
     pub fn matches(self, other: Self) -> bool {
         (self.0 ^ other.0) & !Self::SUPERSEDED == 0

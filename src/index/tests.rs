@@ -117,6 +117,22 @@ fn a_shard_agrees_with_a_map() {
 }
 
 #[test]
+fn a_table_that_is_being_loaded_finds_each_repeated_key_and_ends_up_sound() {
+    let ((_folder, mut writer), mut random) = (shard(1000), fastrand::Rng::with_seed(0));
+    let mut slots = HashMap::new();
+    for _ in 0..5000 {
+        let object = random.u64(..1000);
+        let found = writer.find_while_loading(fingerprint(object)).map(|found| found.slot);
+        assert_eq!(found, slots.remove(&object));
+        match found {
+            Some(slot) => writer.remove(slot),
+            None => _ = slots.insert(object, writer.add(waiting(object)).unwrap().slot),
+        }
+    }
+    assert!(writer.is_consistent());
+}
+
+#[test]
 fn a_reader_never_misses_a_key_while_its_neighbours_come_and_go() {
     let (_folder, mut writer) = shard(4);
     let table = writer.table().clone();

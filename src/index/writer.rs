@@ -64,6 +64,16 @@ impl TableWriter {
         self.get(UNTOUCHED).min(self.table.slots())
     }
 
+    /// As [`SlotTable::find`], for a new table into which only keys that were asked for here have
+    /// gone. The bits above each bucket's link are a Bloom filter of those, so a chain is seldom walked.
+    pub fn find_while_loading(&mut self, fingerprint: Fingerprint) -> Option<Insertion> {
+        let bucket = self.table.bucket(fingerprint);
+        let bits = fingerprint.filter_bits(u32::BITS - LINK_BITS) << LINK_BITS;
+        let word = bucket.load(Relaxed);
+        bucket.store(word | bits, Relaxed);
+        if word & bits == bits { self.table.find(fingerprint) } else { None }
+    }
+
     /// Fills a free slot, if there is one.
     pub fn add(&mut self, entry: IndexEntry) -> Option<Insertion> {
         let slot = self.take_slot()?;

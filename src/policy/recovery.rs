@@ -66,6 +66,11 @@ impl<E: PolicyEntries> Policy<'_, E> {
         (next == ring.oldest()).then_some(size)
     }
 
+    /// Makes zeroed memory sound for this kind, and touches no more of it than the state.
+    pub fn initialize(&mut self) {
+        *self.state = PolicyState { layout: layout(self.kind), ..PolicyState::default() };
+    }
+
     /// Makes the memory sound for this kind, with every live slot in a queue and none evicted. Each
     /// entry keeps its generation, and unless the kind has changed its count. The order within a
     /// queue is lost.
@@ -76,7 +81,7 @@ impl<E: PolicyEntries> Policy<'_, E> {
             self.state.queues = Default::default();
             self.state.ranking = zerocopy::FromZeros::new_zeroed();
         } else {
-            *self.state = PolicyState { layout: layout(self.kind), ..PolicyState::default() };
+            self.initialize();
             self.ghosts.clear();
             self.sketch.clear();
         }

@@ -25,8 +25,8 @@ pub struct Policy<'a, E> {
 }
 
 impl<'a, E: PolicyEntries> Policy<'a, E> {
-    /// Cheap: make one each time the shard is locked. Memory that is new, may be damaged or served
-    /// another kind of policy needs [`Policy::rebuild`] first.
+    /// Cheap: make one each time the shard is locked. New memory needs [`Policy::initialize`] first,
+    /// and memory that may be damaged or served another kind of policy needs [`Policy::rebuild`].
     #[inline]
     pub fn new(
         PolicySettings { kind, optimize }: PolicySettings,

@@ -89,7 +89,7 @@ impl IndexLoader {
         let ids = config.partitions.iter().map(|partition| PartitionId::of(&partition.name));
         let partitions = ids.zip(plan::shard_ranges(index.file.geometry())).collect();
         let RecoveredIndex { file, mut shards } = RecoveredIndex::new(index, config);
-        shards.iter_mut().for_each(|shard| shard.unbounded_policy().rebuild());
+        shards.iter_mut().for_each(|shard| shard.unbounded_policy().initialize());
         Self {
             file,
             shards: shards.into_iter().map(|shard| Mutex::new(shard).into()).collect(),
@@ -166,13 +166,15 @@ impl IndexLoader {
         let (_, memory) = held.get_or_insert_with(|| (number, self.shards[number].lock()));
         let writer = &mut memory.slots.writer;
         // Of two entries with one key, one replaced the other, and nothing says which.
-        if let Some(duplicate) = writer.table().find(saved.fingerprint) {
+        if let Some(duplicate) = writer.find_while_loading(saved.fingerprint) {
             memory.unbounded_policy().remove(duplicate.slot);
             memory.slots.writer.remove(duplicate.slot);
         } else if writer.free_slots() as usize > saved.locations.len()
             && let Some(added) = writer.add(saved.first())
         {
-            writer.publish(added.slot, &saved.locations);
+            if saved.locations.len() > 1 {
+                writer.publish(added.slot, &saved.locations);
+            }
             memory.unbounded_policy().import(added.slot, saved.policy_state);
         }
     }
