@@ -26,6 +26,9 @@ pub(super) const PROBES: u8 = 4;
 pub struct ObjectId(pub(super) u128);
 
 impl ObjectId {
+    #[cfg(test)]
+    pub const ANY: Self = Self(1);
+
     /// Evenly spread bits, for choosing a shard or a bucket.
     pub fn short(self) -> u64 {
         self.0 as u64

@@ -23,18 +23,12 @@ pub async fn store_head(spec: &FetchSpec, fill: &Fill, head: &Head, body: HeadBo
     if spec.access.is_counted() {
         cache.wait_for_room().await;
         let slot = cache.slot_for(fill.address, head).await;
-        let shard = spec.context.fills.lock(fill.address.id);
-        if !fill.is_revoked() && !fill.is_superseded(slot) {
-            let (object, access) = (fill.address.id, spec.access);
-            match body {
-                HeadBody::Inline(pieces) => cache.insert_head(slot, object, head, pieces, access),
-                HeadBody::Of(stale) => cache.renew_head(slot, object, head, stale, access),
-            }
-            // An answer to HEAD serves no GET, so it must not keep a body out.
-            if head.has_body {
-                shard.supersede(fill, slot);
-            }
-        }
+        let (object, access) = (fill.address.id, spec.access);
+        // An answer to HEAD serves no GET, so it must not keep a body out.
+        spec.context.fills.store_if_newest(fill, slot, head.has_body, || match body {
+            HeadBody::Inline(pieces) => cache.insert_head(slot, object, head, pieces, access),
+            HeadBody::Of(stale) => cache.renew_head(slot, object, head, stale, access),
+        });
     }
 }
 

@@ -37,7 +37,9 @@ pub struct Fill {
     pub collapse_key: Option<CollapseKey>,
     /// Set by a purge of the object: the head must not be stored, nor shared with later requests.
     revoked: AtomicBool,
-    /// The slots in which a fill that began later has stored its head.
+    /// The slots in which a fill that began later has stored its head. It is locked while this one
+    /// stores its own, so that no other object waits for the copy. Locks are taken in this order: a
+    /// later fill's, an earlier fill's, the table's.
     superseded: Mutex<Vec<ObjectAddress>>,
 }
 
@@ -53,10 +55,6 @@ impl Fill {
     pub fn is_revoked(&self) -> bool {
         self.revoked.load(Ordering::Acquire)
     }
-
-    pub fn is_superseded(&self, slot: ObjectAddress) -> bool {
-        self.superseded.lock().contains(&slot)
-    }
 }
 
 impl Default for FillTable {
@@ -71,13 +69,39 @@ impl FillTable {
         self.shards[(object.short() >> 32) as usize % SHARDS].lock()
     }
 
-    /// The object has changed, so neither its fills nor its last answer say anything about it.
+    /// The object has changed, so neither its fills nor its last answer say anything about it. None of
+    /// them stores a head once this has returned.
     pub fn revoke(&self, object: ObjectId) {
         let mut shard = self.lock(object);
         shard.hints.forget(object);
-        for fill in shard.running.get(&object).into_iter().flatten() {
-            fill.revoked.store(true, Ordering::Release);
+        let fills = shard.running.get(&object).cloned().unwrap_or_default();
+        fills.iter().for_each(|fill| fill.revoked.store(true, Ordering::Release));
+        drop(shard);
+        fills.iter().for_each(|fill| drop(fill.superseded.lock()));
+    }
+
+    /// Calls `store`, unless `fill` has been revoked or a later one has stored its head in `slot`.
+    /// With `supersedes`, the fills that began earlier can no longer store theirs there.
+    pub fn store_if_newest(
+        &self,
+        fill: &Fill,
+        slot: ObjectAddress,
+        supersedes: bool,
+        store: impl FnOnce(),
+    ) {
+        let superseded = fill.superseded.lock();
+        if fill.is_revoked() || superseded.contains(&slot) {
+            return;
         }
+        if supersedes {
+            let earlier = self.lock(fill.address.id).earlier_than(fill);
+            for mut superseded in earlier.iter().map(|earlier| earlier.superseded.lock()) {
+                if !superseded.contains(&slot) {
+                    superseded.push(slot);
+                }
+            }
+        }
+        store();
     }
 
     pub fn why_not_stored(&self, object: ObjectId) -> Option<Unstorable> {
@@ -105,13 +129,8 @@ impl FillShard {
         FillGuard { table: table.clone(), fill }
     }
 
-    /// Keeps the fills that began before `fill` from storing their older answers in `slot`.
-    pub fn supersede(&self, fill: &Fill, slot: ObjectAddress) {
-        for earlier in self.running(fill.address).take_while(|other| !ptr::eq(&***other, fill)) {
-            if !earlier.is_superseded(slot) {
-                earlier.superseded.lock().push(slot);
-            }
-        }
+    fn earlier_than(&self, fill: &Fill) -> Vec<Arc<Fill>> {
+        self.running(fill.address).take_while(|other| !ptr::eq(&***other, fill)).cloned().collect()
     }
 }
 
@@ -134,5 +153,49 @@ impl Drop for FillGuard {
         drop(shard);
         // This counts only if the task never finished, because its worker stopped first.
         self.fill.channel.conclude(FillAnswer::Failed(RequestError::STOPPING));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    const ADDRESS: ObjectAddress = ObjectAddress { partition: 0, id: ObjectId::ANY };
+
+    fn begin(table: &Arc<FillTable>) -> FillGuard {
+        table.lock(ADDRESS.id).register(table, ADDRESS, FillChannel::new(None, 0..0), None)
+    }
+
+    #[test]
+    fn an_earlier_fill_stores_only_until_a_later_one_supersedes_it() {
+        let table = Arc::default();
+        let ([earlier, later], mut stored) = ([begin(&table), begin(&table)], Vec::new());
+        let steps = [(&later, false), (&earlier, true), (&later, true), (&earlier, true)];
+        for (step, (guard, supersedes)) in steps.into_iter().enumerate() {
+            table.store_if_newest(&guard.fill, ADDRESS, supersedes, || stored.push(step));
+        }
+        assert_eq!(stored, [0, 1, 2]);
+    }
+
+    #[test]
+    fn a_head_is_stored_without_the_tables_lock_and_a_revocation_waits_for_it() {
+        let (table, is_stored) = (Arc::default(), AtomicBool::new(false));
+        let FillGuard { fill, .. } = &begin(&table);
+        thread::scope(|scope| {
+            table.store_if_newest(fill, ADDRESS, true, || {
+                scope.spawn(|| {
+                    table.revoke(ADDRESS.id);
+                    assert!(is_stored.load(Ordering::Acquire));
+                });
+                while !fill.is_revoked() {
+                    thread::yield_now();
+                }
+                drop(table.lock(ADDRESS.id));
+                is_stored.store(true, Ordering::Release);
+            });
+        });
+        table.store_if_newest(fill, ADDRESS, true, || unreachable!("it has been revoked"));
     }
 }
