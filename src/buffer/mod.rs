@@ -9,6 +9,7 @@ mod arena;
 mod collapser;
 mod copy_counts;
 mod free_map;
+mod heap;
 mod zero_copy;
 
 use std::alloc::{self, Layout};
@@ -22,6 +23,7 @@ use std::{mem, slice};
 pub use self::arena::PAGE_SIZE;
 use self::arena::{Arena, HUGE_PAGE_SIZE};
 pub use self::free_map::{FreeMap, LONGEST_RUN};
+pub use self::heap::trim_heap;
 pub use self::zero_copy::ZeroCopyPages;
 
 /// Beyond the configured memory: records in flight to the disks and to clients. It is a block each

@@ -15,6 +15,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
@@ -42,10 +43,23 @@ pub struct OriginConnection {
     /// Whether the timer is measuring the present silence.
     timing: bool,
     pub opened: Instant,
+    /// Whether a read has grown the buffer to its full size.
+    pub has_large_buffer: bool,
 }
 
 impl OriginConnection {
     pub async fn new(stream: OriginStream) -> hyper::Result<Self> {
+        Self::opened_at(stream, Instant::now()).await
+    }
+
+    /// The same connection without hyper's buffers, unless the origin has sent more than it should.
+    pub fn without_buffers(self) -> Option<Self> {
+        let parts = Some(self.driver?.into_parts()).filter(|parts| parts.read_buf.is_empty())?;
+        // The handshake of HTTP/1 sends nothing, and never waits.
+        Self::opened_at(parts.io.into_inner().stream, self.opened).now_or_never()?.ok()
+    }
+
+    async fn opened_at(stream: OriginStream, opened: Instant) -> hyper::Result<Self> {
         let scanner = Rc::<RefCell<ResponseHeadScanner>>::default();
         let transport = TokioIo::new(OriginTransport { stream, scanner: scanner.clone() });
         let (sender, driver) = http1::Builder::new()
@@ -54,9 +68,17 @@ impl OriginConnection {
             .allow_spaces_after_header_name_in_responses(true)
             .handshake(transport)
             .await?;
-        let opened = Instant::now();
         let (driver, timer) = (Some(Box::new(driver)), Box::pin(sleep_until(opened)));
-        Ok(Self { sender, driver, scanner, upload: None, timer, timing: false, opened })
+        Ok(Self {
+            sender,
+            driver,
+            scanner,
+            upload: None,
+            timer,
+            timing: false,
+            opened,
+            has_large_buffer: false,
+        })
     }
 
     /// Whether it can take a request. On a quiet socket this makes no system call.
@@ -111,6 +133,7 @@ impl OriginConnection {
                 Poll::Ready(Some(Ok(frame))) => {
                     (self.timing, driven) = (false, false);
                     if let Ok(data) = frame.into_data() {
+                        self.has_large_buffer |= data.len() > READ_BUFFER / 2;
                         return Poll::Ready(Some(Ok(data)));
                     }
                 }

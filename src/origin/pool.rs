@@ -12,8 +12,10 @@ use super::connection::OriginConnection;
 use super::error::OriginError;
 use super::server::OriginServer;
 
-/// Covers a burst of misses, and bounds the read buffers that idle connections keep to 8 MiB.
+/// Covers a burst of misses.
 pub const MAX_IDLE: usize = 128;
+/// Beyond this many idle connections, one gives up a large read buffer as it joins them.
+pub const MAX_IDLE_WITH_BUFFERS: usize = 16;
 /// Just under the 20 seconds after which S3 closes an idle connection.
 pub const IDLE_LIFETIME: Duration = Duration::from_secs(15);
 /// A busy connection would otherwise never follow its server's name to a new address.
@@ -64,6 +66,10 @@ impl ConnectionPool {
             return;
         }
         let mut idle = self.idle.borrow_mut();
+        if connection.has_large_buffer && idle.len() >= MAX_IDLE_WITH_BUFFERS {
+            let Some(smaller) = connection.without_buffers() else { return };
+            connection = smaller;
+        }
         if idle.len() == MAX_IDLE {
             idle.pop_front();
         }

@@ -18,6 +18,7 @@ use super::endpoint::Endpoint;
 use super::service::Application;
 use super::socket::ClientSocket;
 use super::zero_copy::SocketWriter;
+use crate::buffer::trim_heap;
 use crate::config::Limits;
 use crate::telemetry::Counter;
 
@@ -115,6 +116,7 @@ impl<A: Application> WorkerLoop<A> {
             if phase != Phase::Serving && connections.is_empty() && queue.is_empty() {
                 break;
             }
+            trim_heap();
         }
         self.application.finish().await;
     }

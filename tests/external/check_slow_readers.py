@@ -22,6 +22,7 @@ PAUSE = 0.05
 PAGES = 10
 STREAMS = 100
 PICTURE = 200_000
+HTTP2_ALLOWANCE = 2 * MIB
 HEADERS, SETTINGS = 1, 4
 END_STREAM_AND_HEADERS = 5
 
@@ -75,23 +76,25 @@ def unread_page(targets: list[str]) -> bytes:
     return b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + frame(SETTINGS, 0, 0, b"") + b"".join(requests)
 
 
-def stall_http2(proxy: Tenure) -> None:
+def stall_http2(proxy: Tenure, is_stored: bool) -> None:
     def fetch(target: str) -> None:
         with get(proxy.address, target) as response:
             expect(len(response.read()) == PICTURE, "a wrong body")
 
     pages = [[f"/picture?{page}-{number}" for number in range(STREAMS)] for page in range(PAGES)]
-    for page in pages:
+    for page in pages if is_stored else []:
         for target in page:
             fetch(target)
     host, port = proxy.address.split(":")
     with contextlib.ExitStack() as stack:
         for page in pages:
             stack.enter_context(socket.create_connection((host, int(port)))).sendall(unread_page(page))
-        responses = 2 * PAGES * STREAMS
+        responses = (1 + is_stored) * PAGES * STREAMS
         wait_until("every stream has begun", lambda: proxy.metric("tenure_first_byte_seconds_count") >= responses)
+        total = PAGES * STREAMS * PICTURE
+        wait_until("every picture has come", lambda: proxy.metric("tenure_origin_bytes_total") >= total)
         fetch(pages[0][0])
-        proxy.expect_bounded_memory()
+        proxy.expect_bounded_memory(0 if is_stored else PAGES * HTTP2_ALLOWANCE)
 
 
 def main() -> None:
@@ -109,9 +112,10 @@ def main() -> None:
                     print(f"{READERS} readers {name}, {state}: ", end="", flush=True)
                     read_slowly(proxy, origin.root / "large", wanted, starts)
         write_random(origin.root / "picture", PICTURE)
-        with scratch() as home, Tenure(options.binary, home, origin.url) as proxy:
-            print(f"{PAGES} HTTP/2 connections with {STREAMS} unread streams: ", end="", flush=True)
-            stall_http2(proxy)
+        for state in ("cold", "stored"):
+            with scratch() as home, Tenure(options.binary, home, origin.url) as proxy:
+                print(f"{PAGES} HTTP/2 connections with {STREAMS} unread streams, {state}: ", end="", flush=True)
+                stall_http2(proxy, is_stored=state == "stored")
 
 
 if __name__ == "__main__":

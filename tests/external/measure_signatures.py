@@ -4,7 +4,6 @@ Give it a release binary on a quiet machine. It needs botocore and h2load.
 """
 
 import statistics
-from pathlib import Path
 
 import botocore.auth
 import botocore.awsrequest
@@ -16,18 +15,12 @@ SIZE = 64 << 10
 ROUNDS = 7
 
 
-def cpu_seconds(proxy: Tenure) -> float:
-    """Of all its threads, in user and kernel mode."""
-    threads = Path(f"/proc/{proxy.process.pid}/task").iterdir()
-    return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
-
-
 def cost_of_a_hit(proxy: Tenure, request: botocore.awsrequest.AWSRequest, count: int, connections: int) -> float:
     headers = [f"--header={name}: {value}" for name, value in request.headers.items()]
-    before = cpu_seconds(proxy)
+    before = proxy.cpu_seconds()
     report = run("h2load", "--h1", f"--requests={count}", f"--clients={connections}", *headers, request.url).decode()
     expect(f"{count} 2xx" in report, f"not every request for {request.url} succeeded: {report}")
-    return (cpu_seconds(proxy) - before) / count
+    return (proxy.cpu_seconds() - before) / count
 
 
 def main() -> None:

@@ -121,14 +121,14 @@ class Nginx:
             master_process off;
             user {getpass.getuser()};
             pid pid;
-            events {{}}
+            events {{ worker_connections 4096; }}
             http {{
                 {" ".join(f"{kind}_temp_path temp;" for kind in kinds)}
                 log_format sent $body_bytes_sent;
                 access_log access.log sent;
                 sendfile on;
                 send_timeout 1h;
-                server {{ listen 127.0.0.1:{self.port}; root root; expires 1h; }}
+                server {{ listen 127.0.0.1:{self.port} backlog=4096; root root; expires 1h; }}
             }}""")
         command = [program("nginx"), "-e", "stderr", "-p", str(self.folder), "-c", "nginx.conf"]
         self.process = subprocess.Popen(command, env=ENVIRONMENT)
@@ -219,6 +219,11 @@ class Tenure:
             values = re.findall(rf"^{name}(?:{{.*}})? (\S+)$", response.read().decode(), re.MULTILINE)
         expect(values, f"no metric {name}")
         return sum(map(float, values))
+
+    def cpu_seconds(self) -> float:
+        """Of all its threads, in user and kernel mode."""
+        threads = Path(f"/proc/{self.process.pid}/task").iterdir()
+        return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
 
     def expect_bounded_memory(self, for_connections: int = 0) -> None:
         """Checks the most that this process has had resident, as the kernel recorded it."""

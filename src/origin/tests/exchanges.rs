@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 
 use super::mock::*;
 use crate::origin::OriginError;
-use crate::origin::pool::{IDLE_LIFETIME, MAX_IDLE};
+use crate::origin::pool::{IDLE_LIFETIME, MAX_IDLE, MAX_IDLE_WITH_BUFFERS};
 
 const CHUNKED: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n";
 
@@ -245,6 +245,19 @@ fn idle_connections_are_bounded_and_expire() {
         assert_eq!(rig.count("connections"), MAX_IDLE as u64 + 4);
         skip(IDLE_LIFETIME).await;
         mock.closed(MAX_IDLE + 4).await;
+    });
+}
+
+#[test]
+fn idle_connections_that_have_given_up_their_buffers_are_used_again() {
+    scenario(async {
+        let mock = MockOrigin::start(|_| ok(&"x".repeat(1 << 20)));
+        let rig = TestClient::to(&mock);
+        for _ in 0..2 {
+            let bodies = join_all((0..MAX_IDLE_WITH_BUFFERS + 8).map(|_| rig.get())).await;
+            assert!(bodies.into_iter().all(|body| body.unwrap().len() == 1 << 20));
+        }
+        assert_eq!(rig.count("connections"), MAX_IDLE_WITH_BUFFERS as u64 + 8);
     });
 }
 

@@ -69,29 +69,37 @@ impl<'a> BodyFetch<'a> {
             self.advance(Bytes::new()).await;
         }
         self.fill.channel.begin(answer, self.rest.clone());
-        let end = self.transfer(&mut body).await.unwrap_or_else(FillEnd::Failed);
+        let (channel, pacer) = (&self.fill.channel, &self.spec.context.fills.pacer);
+        let is_buffered = self.head.is_inline() && self.rest.end > WORTH_FREEING;
+        let mut turn = if is_buffered { pacer.turn().await } else { ReceiveTurn::default() };
+        let end = self.transfer(&mut body, &mut turn).await.unwrap_or_else(FillEnd::Failed);
         let is_complete = matches!(end, FillEnd::Complete);
-        self.fill.channel.end(end);
+        channel.end(end);
         if is_complete {
-            body.finish().await;
+            turn.during(body.finish()).await;
         } else {
             drop(body);
         }
-        let (channel, pacer) = (&self.fill.channel, &self.spec.context.fills.pacer);
+        if !self.is_resumable() {
+            // Its clients would have to fetch all of it again, so they get longer.
+            turn = ReceiveTurn::default();
+        }
         if self.is_dispensable()
             && self.rest.start > WORTH_FREEING
-            && (self.give_up_at.is_some() || pacer.wait(channel.unfollowed()).await.is_none())
+            && (self.give_up_at.is_some() || pacer.wait(turn, channel.unfollowed()).await.is_none())
         {
             channel.clear();
         }
     }
 
-    async fn transfer(&mut self, body: &mut RangedBody) -> Result<FillEnd, BodyError> {
-        let (mut attempts, pacer) = (RangeAttempts::default(), &self.spec.context.fills.pacer);
-        let is_buffered = self.head.is_inline() && self.rest.end > WORTH_FREEING;
-        let mut turn = if is_buffered { pacer.turn().await } else { ReceiveTurn::default() };
+    async fn transfer(
+        &mut self,
+        body: &mut RangedBody,
+        turn: &mut ReceiveTurn<'_>,
+    ) -> Result<FillEnd, BodyError> {
+        let mut attempts = RangeAttempts::default();
         while !self.rest.is_empty() {
-            if !self.is_wanted().await {
+            if !turn.during(self.is_wanted()).await {
                 return Ok(FillEnd::Stopped);
             }
             let cut = match turn.during(body.next_within(&self.rest)).await {
@@ -111,8 +119,8 @@ impl<'a> BodyFetch<'a> {
             if !self.is_resumable() {
                 return Err(cut.into());
             }
-            *body = Box::pin(attempts.fetch(self.spec, &self.head, self.rest.clone(), Some(cut)))
-                .await?;
+            let resumed = attempts.fetch(self.spec, &self.head, self.rest.clone(), Some(cut));
+            *body = turn.during(Box::pin(resumed)).await?;
             if let (None, Some(length)) = (self.length, body.length) {
                 (self.length, self.rest.end) = (Some(length), length);
             }
@@ -140,7 +148,7 @@ impl<'a> BodyFetch<'a> {
         let (Range { start, end }, demand) = (self.rest.clone(), self.fill.channel.demand());
         let is_followed = match self.give_up_at {
             _ if !self.is_dispensable() => Some(demand.await),
-            None => self.spec.context.fills.pacer.wait(demand).await,
+            None => self.spec.context.fills.pacer.wait(ReceiveTurn::default(), demand).await,
             Some(_) => demand.now_or_never(),
         };
         if is_followed == Some(true) {
@@ -179,7 +187,9 @@ impl<'a> BodyFetch<'a> {
         } else if is_whole && let Some(body) = channel.pieces(0..arrived) {
             self.store_head(&body).await;
         }
-        channel.publish(arrived, self.incomplete.start());
+        // A fill that goes on alone leaves its followers to the cache, if they can fetch what that lacks.
+        let feeds_trailing = self.give_up_at.is_none() || !self.is_resumable();
+        channel.publish(arrived, self.incomplete.start(), feeds_trailing);
     }
 
     async fn store_block(&self, span: Range<u64>) {

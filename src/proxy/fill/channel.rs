@@ -159,11 +159,12 @@ impl FillChannel {
     }
 
     /// Shows followers the bytes before `end`. Those before `stored` can be had from the cache.
-    pub fn publish(&self, end: u64, stored: u64) {
+    /// They are kept for the followers that trail only if `feeds_trailing`.
+    pub fn publish(&self, end: u64, stored: u64, feeds_trailing: bool) {
         let mut state = self.0.lock();
         state.published = end;
         let reachable = state.buffer.start().max(end.saturating_sub(BEHIND));
-        let slowest = state.positions().filter(|&at| at >= reachable).min();
+        let slowest = state.positions().filter(|&at| feeds_trailing && at >= reachable).min();
         state.buffer.forget_before(slowest.map_or(stored, |slowest| slowest.min(stored)));
         state.wake_followers();
     }
@@ -285,7 +286,7 @@ mod tests {
     /// Sends the piece at `start`, as if everything up to its end were stored.
     fn send_piece(channel: &FillChannel, start: u64) {
         channel.push(vec![0; PIECE as usize].into());
-        channel.publish(start + PIECE, start + PIECE);
+        channel.publish(start + PIECE, start + PIECE, true);
     }
 
     #[test]
@@ -299,6 +300,16 @@ mod tests {
         assert_eq!(channel.demand().now_or_never(), Some(true));
         drop(follower);
         assert_eq!(channel.demand().now_or_never(), Some(false));
+    }
+
+    #[test]
+    fn a_fill_that_goes_on_alone_keeps_nothing_that_is_stored() {
+        let channel = FillChannel::new(None, 0..u64::MAX);
+        let stalled = channel.follow(0);
+        send_piece(&channel, 0);
+        assert_eq!(channel.0.lock().buffer.start(), 0);
+        channel.publish(PIECE, PIECE, false);
+        assert!(matches!(stalled.read(0..1).now_or_never(), Some(FillRead::Behind)));
     }
 
     #[test]

@@ -14,8 +14,8 @@ use crate::server::activity::Activity;
 /// Shared among the workers, so that nothing is read twice until many streams are waiting.
 pub const PROCESS_BUDGET: usize = 16 << 20;
 
-/// Four blocks: enough that a connection does not depend on the worker's budget for its speed.
-pub const CONNECTION_BUDGET: usize = 1 << 20;
+/// Two blocks: enough that a connection does not depend on the worker's budget for its speed.
+pub const CONNECTION_BUDGET: usize = 512 << 10;
 
 /// How long the slot's stream may go without sending a piece before another may take the slot.
 const STALLED: Duration = Duration::from_millis(20);
