@@ -46,12 +46,13 @@ impl CacheWorker {
         let length =
             number.end(head.length.unwrap_or(u64::MAX)).saturating_sub(number.start()) as usize;
         let within = within.start..within.end.min(length);
-        let is_part = within.len() <= LONGEST_PART.min(length / 2)
-            && !self.store.is_waiting(handle)
-            && !self.cache.ram.wants_whole(&self.cache.store, &key, handle, within.start);
-        let found = if is_part && let Some(part) = self.store.read_part(handle, &key, &within).await
+        let is_part =
+            within.len() <= LONGEST_PART.min(length / 2) && !self.store.is_waiting(handle);
+        let stores = (&*self.cache.store, &self.store);
+        let found = if is_part
+            && let Some(part) = self.cache.ram.read_part(stores, &key, handle, &within).await
         {
-            (Bytes::from_owner(part), Source::Ssd)
+            (part, Source::Ssd)
         } else {
             let loaded = self.load(&key, handle, access).await?;
             let (source, body) = (loaded.source, loaded.into_body());
@@ -60,6 +61,20 @@ impl CacheWorker {
         };
         self.touch(handle, access);
         Some(found)
+    }
+
+    /// All of a span of the body that lies within one block.
+    pub async fn read_span(
+        &self,
+        partition: usize,
+        head: &Head,
+        span: &Range<u64>,
+        access: Access,
+    ) -> Option<(Bytes, Source)> {
+        let block = BlockNumber::holding(span.start);
+        let within = (span.start - block.start()) as usize..(span.end - block.start()) as usize;
+        let found = self.block_range(partition, head, block, within.clone(), access).await;
+        found.filter(|(bytes, _)| bytes.len() == within.len())
     }
 
     pub fn insert_block(

@@ -8,6 +8,7 @@
 //! nothing. One that is only on its way to a client is: slow clients must not decide what is hot.
 
 use std::collections::hash_map::Entry;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -20,7 +21,7 @@ use tokio::sync::oneshot;
 
 use super::clock::ClockMap;
 use super::recent_reads::RecentReads;
-use crate::store::{EntryHandle, Record, RecordKey, Store, StoreWorker};
+use crate::store::{EntryHandle, PartChecksums, Record, RecordKey, Store, StoreWorker};
 
 /// A shard should hold a few dozen full blocks, or eviction turns arbitrary.
 const SMALLEST_SHARD: u64 = 8 << 20;
@@ -31,6 +32,10 @@ const BYTES_PER_TRACE: u64 = 4096;
 
 /// Reads that start within the same this many bytes of a block count as the same.
 const PART_SIZE: u64 = 16 << 10;
+
+/// The blocks whose checksums are kept after a part of them has been read: 7 GiB of blocks, in about
+/// 6 MiB beside the tier.
+const MOST_CHECKSUMS: u64 = 28 << 10;
 
 /// Where bytes came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,6 +115,32 @@ struct RamShard {
     residents: ClockMap<RecordKey, Arc<CachedRecord>>,
     reads: HashMap<EntryHandle, Waiters>,
     recent: RecentReads,
+    checksums: ClockMap<RecordKey, PartChecksums>,
+}
+
+impl RamShard {
+    /// Whether a block is in RAM, or the same part of it is read so often that it earns the room of
+    /// the whole. A slow client that reads one part after another does not count.
+    fn wants_whole(
+        &mut self,
+        key: &RecordKey,
+        handle: EntryHandle,
+        within: &Range<usize>,
+        budget: u64,
+    ) -> bool {
+        if self.residents.peek(key).is_some_and(|cached| cached.is_of(handle)) {
+            return true;
+        }
+        // Any odd multiplier with well-mixed bits keeps the parts of one block apart.
+        let part = (within.start as u64 / PART_SIZE + 1).wrapping_mul(0xD6E8_FEB8_6659_FD93);
+        let bytes = (within.len() as u64).next_multiple_of(PART_SIZE);
+        let lately = budget / Record::MAX_BODY as u64 * bytes;
+        let is_hot = self.recent.repeats(spread(key).wrapping_add(part), bytes, lately);
+        if is_hot {
+            self.recent.repeats(spread(key), 0, 0);
+        }
+        is_hot
+    }
 }
 
 impl RamTier {
@@ -121,6 +152,7 @@ impl RamTier {
                 residents: ClockMap::default(),
                 reads: HashMap::default(),
                 recent,
+                checksums: ClockMap::default(),
             })
             .into()
         };
@@ -196,30 +228,31 @@ impl RamTier {
         loaded
     }
 
-    /// Whether a block had better be loaded whole than read from `offset` on: it is in RAM, or that
-    /// same part was read lately. A slow client that reads one part after another does not count.
-    pub fn wants_whole(
+    /// Reads the bytes `within` a block from the store, without the rest. None if that fails, or if
+    /// the block had better be loaded whole.
+    pub async fn read_part(
         &self,
-        store: &Store,
+        (store, worker): (&Store, &StoreWorker),
         key: &RecordKey,
         handle: EntryHandle,
-        offset: usize,
-    ) -> bool {
-        let mut shard = self.shard(key).lock();
-        if shard.residents.peek(key).is_some_and(|cached| cached.is_of(handle)) {
-            return true;
+        within: &Range<usize>,
+    ) -> Option<Bytes> {
+        let shard = self.shard(key);
+        let known = {
+            let mut shard = shard.lock();
+            if shard.wants_whole(key, handle, within, self.shard_budget(store)) {
+                return None;
+            }
+            shard.checksums.get(key).copied().filter(|known| handle.has_checksum(known.record))
+        };
+        let part = worker.read_part(handle, key, within, known.as_ref()).await?;
+        if known.is_none() {
+            let checksums = &mut shard.lock().checksums;
+            if checksums.shrink_to(MOST_CHECKSUMS / self.shards.len() as u64 - 1, |_| false) {
+                checksums.insert(*key, part.checksums, 1);
+            }
         }
-        // Any odd multiplier with well-mixed bits keeps the parts of one block apart.
-        let part = (offset as u64 / PART_SIZE + 1).wrapping_mul(0xD6E8_FEB8_6659_FD93);
-        let is_hot = shard.recent.repeats(
-            spread(key).wrapping_add(part),
-            Record::MAX_BODY as u64,
-            self.shard_budget(store),
-        );
-        if is_hot {
-            shard.recent.repeats(spread(key), 0, 0);
-        }
-        is_hot
+        Some(Bytes::from_owner(part))
     }
 
     /// Gives memory back when the store has come to hold more of it.

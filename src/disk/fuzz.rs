@@ -7,14 +7,15 @@
 use std::collections::HashMap;
 use std::io::{self, IoSlice};
 use std::iter;
+use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 
 use super::address::Page;
 use super::format::{
-    CacheIdentity, ChecksumSeed, DeviceContent, DeviceLayout, Record, RecordHead, RecordKey,
-    RecordPart, Superblock,
+    CacheIdentity, ChecksumSeed, DeviceContent, DeviceLayout, PartChecksums, Record, RecordHead,
+    RecordKey, RecordPart, Superblock,
 };
 use super::medium::{Descriptor, Medium};
 use crate::buffer::{Buffer, PAGE_SIZE};
@@ -152,20 +153,26 @@ pub fn records(mut input: &[u8]) {
         None => assert!(image != built.image()),
     }
     let wanted = part * 170..part * 300 + 1;
-    let needed = RecordPart::pages_needed(&wanted);
-    let pages =
-        image.chunks(PAGE_SIZE).enumerate().filter(|(page, _)| *page == 0 || needed.contains(page));
-    match RecordPart::verify(
-        buffer(&pages.map(|(_, bytes)| bytes).collect::<Vec<_>>().concat()),
-        seed,
-        &key,
-        &wanted,
-    ) {
-        Some(found) => assert!(
-            is_signed || found.as_ref() == &body[wanted.start..wanted.end.min(body.len())],
-            "a damaged part passed"
-        ),
-        None => assert!(image != built.image() || !head.is_empty() || wanted.start >= body.len()),
+    let read_part = |image: &[u8], wanted: &Range<usize>, known: Option<PartChecksums>| {
+        let needed = RecordPart::pages_needed(wanted, known.as_ref());
+        let pages = image.chunks(PAGE_SIZE).zip(0..);
+        let pages = pages.filter(|(_, page)| needed.iter().any(|span| span.contains(page)));
+        let read = buffer(&pages.map(|(bytes, _)| bytes).collect::<Vec<_>>().concat());
+        RecordPart::verify(read, seed, &key, wanted, known.as_ref())
+    };
+    // A reader may have kept the checksums from before the edits, or from after them.
+    let [before, after] = [built.image(), &image].map(|image| read_part(image, &(0..1), None));
+    for (earlier, is_before_edits) in [(None, false), (before, true), (after, false)] {
+        let may_be_forged = is_signed && !(is_before_edits && earlier.is_some());
+        match read_part(&image, &wanted, earlier.map(|part| part.checksums)) {
+            Some(found) => assert!(
+                may_be_forged || found.as_ref() == &body[wanted.start..wanted.end.min(body.len())],
+                "a damaged part passed"
+            ),
+            None => {
+                assert!(image != built.image() || !head.is_empty() || wanted.start >= body.len())
+            }
+        }
     }
     let Some(record) = Record::verify(buffer(&image), seed, &key) else {
         return assert!(image != built.image());

@@ -50,8 +50,8 @@ pub use self::device::CacheDevice;
 pub use self::engine::{Engine, Placement, ReadFault};
 pub use self::error::DiskError;
 pub use self::format::{
-    Checkpoint, DeviceLayout, FORMAT_VERSION, JournalSequence, Purge, PurgeKind, Record,
-    RecordHead, RecordKey, RecordPart, Swept, Truncation,
+    Checkpoint, DeviceLayout, FORMAT_VERSION, JournalSequence, PartChecksums, Purge, PurgeKind,
+    Record, RecordHead, RecordKey, RecordPart, Swept, Truncation,
 };
 pub use self::journal::{NotDurable, PurgeRows, PurgeTable};
 pub use self::startup::{LockedDevices, RunToken};

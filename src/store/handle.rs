@@ -26,6 +26,11 @@ impl EntryHandle {
     pub fn is_for(self, key: &RecordKey) -> bool {
         self.insertion.fingerprint.matches(Fingerprint::of(key))
     }
+
+    /// Whether its record may be the one with this checksum.
+    pub fn has_checksum(self, checksum: u32) -> bool {
+        is_checksum_of(checksum, self.insertion.short_checksum)
+    }
 }
 
 pub fn short_checksum(record: &Record, has_dependents: bool) -> u16 {

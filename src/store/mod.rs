@@ -52,5 +52,6 @@ pub use self::scan::{ScanCursor, Unavailable};
 pub use self::state::Store;
 pub use self::worker::StoreWorker;
 pub use crate::disk::{
-    NotDurable, Purge, PurgeKind, PurgeRows, PurgeTable, Record, RecordHead, RecordKey, Swept,
+    NotDurable, PartChecksums, Purge, PurgeKind, PurgeRows, PurgeTable, Record, RecordHead,
+    RecordKey, Swept,
 };

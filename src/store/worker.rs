@@ -13,7 +13,7 @@ use super::insertion::{InsertOptions, Predecessor};
 use super::space;
 use super::state::Store;
 use super::writer::RecordWriter;
-use crate::disk::{Engine, PageRuns, ReadFault, Record, RecordKey, RecordPart};
+use crate::disk::{Engine, PageRuns, PartChecksums, ReadFault, Record, RecordKey, RecordPart};
 use crate::index::{DiskLocation, Fingerprint, IndexEntry};
 
 #[derive(Clone)]
@@ -111,10 +111,11 @@ impl StoreWorker {
         handle: EntryHandle,
         key: &RecordKey,
         wanted: &Range<usize>,
+        known: Option<&PartChecksums>,
     ) -> Option<RecordPart> {
         let RecordSource::Disk(location, runs) = self.locate(handle)? else { return None };
-        let part = self.0.engine.read_part(location.device(), &runs, key, wanted).await.ok();
-        part.filter(|part| is_checksum_of(part.checksum, location.short_checksum()))
+        let part = self.0.engine.read_part(location.device(), &runs, key, wanted, known).await.ok();
+        part.filter(|part| handle.has_checksum(part.checksums.record) && self.holds(handle))
     }
 
     pub(super) fn locate(&self, handle: EntryHandle) -> Option<RecordSource> {

@@ -207,7 +207,38 @@ fn a_short_range_reads_its_own_pages_until_it_proves_hot() {
             assert!(part == body_of(&head)[start..start + 16 * KIB]);
             reads.push((cache.running.metric(READ) - before) / 4096.0);
         }
-        assert_eq!(reads, [6.0, 6.0, 65.0, 0.0]);
+        assert_eq!(reads, [6.0, 4.0, 65.0, 0.0]);
+    });
+}
+
+#[test]
+fn short_ranges_of_many_objects_bring_their_heads_into_a_full_ram_tier() {
+    run(async {
+        let mut setup = StoreSetup::on_fakes(&[32], 0);
+        setup.config.storage.memory = 2 << 20;
+        let (cache, keys) =
+            (TestCache::open(&setup), Vec::from_iter((0..30).map(|n| format!("/{n}"))));
+        let mut heads = Vec::new();
+        for key in &keys {
+            heads.push(cache.fetch(key, "", "long", 2 * BLOCK).await);
+        }
+        for head in &heads {
+            cache.read_span(0, head, &(BLOCK_SIZE..2 * BLOCK_SIZE), Access::Counted).await.unwrap();
+        }
+        let mut pages_read = 0.0;
+        for start in (0..5).map(|round| round * 16 * KIB as u64) {
+            let before = cache.running.metric(READ);
+            for (key, head) in keys.iter().zip(&heads) {
+                let found =
+                    cache.look_up(cache.address(key), key.as_bytes(), Access::Counted, |_| {
+                        Vec::new()
+                    });
+                found.await.object.unwrap();
+                cache.read_span(0, head, &(start..start + 100), Access::Counted).await.unwrap();
+            }
+            pages_read = (cache.running.metric(READ) - before) / 4096.0;
+        }
+        assert!(pages_read < 4.5 * keys.len() as f64, "{pages_read}");
     });
 }
 

@@ -25,7 +25,7 @@ use tokio::sync::Semaphore;
 
 use self::driver::{IoDriver, TransferOutcome};
 use super::address::{DeviceNumber, PageRun};
-use super::format::{Record, RecordHead, RecordKey, RecordPart};
+use super::format::{PartChecksums, Record, RecordHead, RecordKey, RecordPart};
 use crate::buffer::Buffer;
 
 pub use self::factory::EngineFactory;
@@ -109,10 +109,12 @@ impl Engine {
         runs: &[PageRun],
         key: &RecordKey,
         wanted: &Range<usize>,
+        known: Option<&PartChecksums>,
     ) -> Result<RecordPart, ReadFault> {
         let buffer =
-            self.read_pages(device, runs, &[FIRST_PAGE, RecordPart::pages_needed(wanted)]).await?;
-        RecordPart::verify(buffer, self.0.factory.seed, key, wanted).ok_or(ReadFault::Mismatch)
+            self.read_pages(device, runs, &RecordPart::pages_needed(wanted, known)).await?;
+        RecordPart::verify(buffer, self.0.factory.seed, key, wanted, known)
+            .ok_or(ReadFault::Mismatch)
     }
 
     /// Reads these spans of the pages of the record in `runs` into one buffer.
@@ -131,6 +133,9 @@ impl Engine {
             return Err(ReadFault::Mismatch);
         }
         let runs = transfer::select_pages(runs, spans);
+        if runs.is_empty() {
+            return Err(ReadFault::Mismatch);
+        }
         let (pages, reading) = (
             runs.iter().map(|run| u32::from(run.pages)).sum(),
             &self.0.reading[device.number().index()],

@@ -71,23 +71,36 @@ fn any_part_of_a_scattered_block_is_read_and_verified_alone() {
         let placed =
             [Placement { record, runs: runs(&array.devices()[0], &[(0, 1), (5, 30), (40, 31)]) }];
         engine.write(FIRST, &placed).await.unwrap();
-        let read = async |wanted| engine.read_part(FIRST, &placed[0].runs, &key(1), &wanted).await;
-        for start in
-            [0, 16_383, 16_384, 249_999].into_iter().chain((0..50).map(|_| random.usize(..250_000)))
-        {
-            let before = fixture.metric("read_bytes_total", 0, "");
-            let part = read(start..start + 16_384).await.unwrap();
-            assert!(part.as_ref() == &body[start..body.len().min(start + 16_384)], "at {start}");
-            assert!(fixture.metric("read_bytes_total", 0, "") - before <= 40_960.0);
+        let read = async |wanted, known: Option<PartChecksums>| {
+            engine.read_part(FIRST, &placed[0].runs, &key(1), &wanted, known.as_ref()).await
+        };
+        let kept = Some(read(0..1, None).await.unwrap().checksums);
+        let starts = [0, 16_383, 16_384, 249_999].into_iter();
+        for start in starts.chain((0..50).map(|_| random.usize(..250_000))) {
+            for (known, most_bytes) in [(None, 40_960.0), (kept, 36_864.0)] {
+                let before = fixture.metric("read_bytes_total", 0, "");
+                let part = read(start..start + 16_384, known).await.unwrap();
+                assert!(
+                    part.as_ref() == &body[start..body.len().min(start + 16_384)],
+                    "at {start}"
+                );
+                assert!(fixture.metric("read_bytes_total", 0, "") - before <= most_bytes);
+            }
         }
-        assert!(read(250_000..250_001).await.is_err());
 
         // The record's second page holds a piece of the first part only.
         engine.write(FIRST, &[place(array, 2, &[(5, 1)])]).await.unwrap();
-        assert_eq!([read(0..1).await.is_ok(), read(16_384..16_385).await.is_ok()], [false, true]);
-        assert!(
-            engine.read_part(FIRST, &placed[0].runs, &key(2), &(20_000..20_001)).await.is_err()
-        );
+        for known in [None, kept] {
+            for (start, is_read) in [(0, false), (16_384, true), (250_000, false), (262_143, false)]
+            {
+                assert_eq!(read(start..start + 1, known).await.is_ok(), is_read, "at {start}");
+            }
+        }
+        let wanted = 20_000..20_001;
+        assert!(engine.read_part(FIRST, &placed[0].runs, &key(2), &wanted, None).await.is_err());
+        // Kept checksums may meet the entry of a shorter record.
+        let short = runs(&array.devices()[0], &[(0, 1)]);
+        assert!(engine.read_part(FIRST, &short, &key(1), &wanted, kept.as_ref()).await.is_err());
     });
 }
 

@@ -16,5 +16,5 @@ pub use self::checksum::ChecksumSeed;
 pub use self::journal::{DeviceJournal, JournalContents};
 pub use self::layout::{CHECKPOINT_HEADER_PAGES, CHUNK_ITEM_BYTES, CHUNK_PAGES, DeviceLayout};
 pub use self::purge::*;
-pub use self::record::{Record, RecordHead, RecordKey, RecordPart};
+pub use self::record::{PartChecksums, Record, RecordHead, RecordKey, RecordPart};
 pub use self::superblock::{CacheIdentity, DeviceContent, FORMAT_VERSION, Superblock};

@@ -9,6 +9,8 @@
 //! So the head, or a part of the body, can be read and verified without the rest. A version 1
 //! record has one checksum, and is always read whole.
 
+mod part;
+
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,6 +19,7 @@ use bytes::Bytes;
 use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
+pub use self::part::{PartChecksums, RecordPart};
 use super::checksum::ChecksumSeed;
 use crate::buffer::{Buffer, PAGE_SIZE};
 
@@ -25,9 +28,10 @@ const VERSION_1_MAGIC: [u8; 4] = *b"tnrR";
 const HEADER_SIZE: usize = size_of::<RecordHeader>();
 const VERSION_1_HEADER_SIZE: usize = 64;
 
-/// The bytes of body under one checksum. Smaller parts would save little on a read that costs two
-/// operations anyway, and make whole reads dearer.
+/// The bytes of body under one checksum. Smaller parts would save little beside the cost of an
+/// operation, and make whole reads dearer.
 const PART_SIZE: usize = 16 << 10;
+const PARTS: usize = Record::MAX_BODY / PART_SIZE;
 
 /// The body starts on a cache line, whatever the head's length.
 const BODY_ALIGNMENT: usize = 64;
@@ -70,7 +74,7 @@ struct RecordHeader {
     head_length: U32,
     reserved: [u8; 20],
     /// From version 2 on.
-    parts: [U32; Record::MAX_BODY / PART_SIZE],
+    parts: [U32; PARTS],
 }
 
 impl RecordHeader {
@@ -113,12 +117,12 @@ impl RecordHeader {
     fn verifies(&self, bytes: &[u8], seed: ChecksumSeed) -> bool {
         bytes.get(..self.head().end).is_some_and(|covered| seed.verifies(covered))
     }
+}
 
-    /// Whether `body` is intact, given that it starts with part `first`.
-    fn verifies_parts(&self, body: &[u8], first: usize, seed: ChecksumSeed) -> bool {
-        let mut parts = body.chunks(PART_SIZE).zip(self.parts.iter().skip(first));
-        parts.all(|(part, checksum)| seed.checksum(part) == checksum.get())
-    }
+/// Whether each part of `body` has its checksum.
+fn parts_match(body: &[u8], checksums: &[U32], seed: ChecksumSeed) -> bool {
+    let mut parts = body.chunks(PART_SIZE).zip(checksums);
+    parts.all(|(part, checksum)| seed.checksum(part) == checksum.get())
 }
 
 /// A record without its body.
@@ -138,59 +142,6 @@ impl RecordHead {
         let header = RecordHeader::of(leading).filter(|header| header.verifies(leading, seed))?;
         let head = leading[header.head()].to_vec();
         Some(Self { key: header.key(), checksum: header.checksum.get(), head })
-    }
-}
-
-/// Some of the body of a record that has no head.
-pub struct RecordPart {
-    pub checksum: u32,
-    buffer: Buffer,
-    wanted: Range<usize>,
-}
-
-impl RecordPart {
-    /// The record's pages to read, after its first, for these bytes of its body, whether that starts
-    /// after the header or on the next page.
-    pub fn pages_needed(wanted: &Range<usize>) -> Range<usize> {
-        let Range { start, end } = Self::whole_parts(wanted);
-        ((HEADER_SIZE + start) / PAGE_SIZE).max(1)..(HEADER_SIZE + end).div_ceil(PAGE_SIZE)
-    }
-
-    /// Takes the record's first page, followed by [`Self::pages_needed`] as far as it has them.
-    /// `wanted` is cut at the body's end. A version 1 record gives `None`, as damage does.
-    pub fn verify(
-        buffer: Buffer,
-        seed: ChecksumSeed,
-        key: &RecordKey,
-        wanted: &Range<usize>,
-    ) -> Option<Self> {
-        let header = RecordHeader::of(&buffer).filter(|header| {
-            header.magic == MAGIC
-                && header.head().is_empty()
-                && header.key() == *key
-                && header.verifies(&buffer, seed)
-        })?;
-        let skipped = (Self::pages_needed(wanted).start - 1) * PAGE_SIZE;
-        let in_buffer = |bytes: &Range<usize>| {
-            let (start, end) = (header.body().start, bytes.end.min(header.body().len()));
-            (bytes.start < end).then(|| start + bytes.start - skipped..start + end - skipped)
-        };
-        let (parts, wanted) = (Self::whole_parts(wanted), in_buffer(wanted)?);
-        let is_intact =
-            header.verifies_parts(buffer.get(in_buffer(&parts)?)?, parts.start / PART_SIZE, seed);
-        let checksum = header.checksum.get();
-        is_intact.then_some(Self { checksum, buffer, wanted })
-    }
-
-    fn whole_parts(bytes: &Range<usize>) -> Range<usize> {
-        let end = bytes.end.min(Record::MAX_BODY).next_multiple_of(PART_SIZE);
-        bytes.start.min(end) / PART_SIZE * PART_SIZE..end
-    }
-}
-
-impl AsRef<[u8]> for RecordPart {
-    fn as_ref(&self) -> &[u8] {
-        &self.buffer[self.wanted.clone()]
     }
 }
 
@@ -256,7 +207,7 @@ impl Record {
         let is_intact = header.key() == *key
             && header.pages() == buffer.pages()
             && header.verifies(&buffer, seed)
-            && (header.magic != MAGIC || header.verifies_parts(&buffer[body.clone()], 0, seed));
+            && (header.magic != MAGIC || parts_match(&buffer[body.clone()], &header.parts, seed));
         is_intact.then(|| Self(Arc::new(RecordImage { buffer, key: *key, head, body })))
     }
 

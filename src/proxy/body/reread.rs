@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
-use crate::cache::{Access, BlockNumber, BodyPin, Head, Source};
+use crate::cache::{Access, BodyPin, Head, Source};
 use crate::proxy::request::RequestContext;
 
 /// Gives one frame's bytes again on each call, or `None` if they can no longer be had.
@@ -49,14 +49,10 @@ impl RereadSource {
     }
 
     async fn stored(&self, span: &Range<u64>) -> Option<(Bytes, Source)> {
-        let (request, head, block) = (&self.request, &self.head, BlockNumber::holding(span.start));
+        let (request, head) = (&self.request, &self.head);
         if head.is_inline() {
             return request.read_inline(head, span).await;
         }
-        let within = (span.start - block.start()) as usize..(span.end - block.start()) as usize;
-        request
-            .cache()
-            .block_range(request.address.partition, head, block, within, Access::ReadOnly)
-            .await
+        request.cache().read_span(request.address.partition, head, span, Access::ReadOnly).await
     }
 }
