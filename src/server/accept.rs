@@ -4,7 +4,7 @@ use std::io;
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -97,12 +97,14 @@ impl Acceptor {
             (SockRef::from(&self.listener), libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC);
         loop {
             let mut readiness = registered.readable().await?;
+            let mut count = 0;
             for _ in 0..BATCH {
                 let (socket, address) = match readiness.try_io(|_| listener.accept4(flags)) {
                     Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
                     Ok(accepted) => accepted?,
                     Err(_would_block) => break,
                 };
+                count += 1;
                 if self.endpoint.is_open()
                     && let Some(address) = address.as_socket()
                     && let Err(socket) = admit(socket.into(), address)
@@ -110,6 +112,7 @@ impl Acceptor {
                     self.reject(socket);
                 }
             }
+            self.endpoint.deferred_accept.note_accepted(&self.listener, count, Instant::now());
             if readiness.ready().is_readable() {
                 tokio::task::yield_now().await;
             }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio_rustls::TlsAcceptor;
 
+use super::deferred_accept::DeferredAccept;
 use super::proxy_protocol::TrustedProxies;
 use crate::admin::StartupWait;
 
@@ -19,6 +20,7 @@ pub struct Endpoint {
     pub proxy_protocol: Option<TrustedProxies>,
     /// Until this is over, connections are closed unanswered, so that a balancer tries another node.
     pub startup_wait: Option<Arc<StartupWait>>,
+    pub deferred_accept: DeferredAccept,
     pub last_warning: Mutex<Option<Instant>>,
 }
 

@@ -9,6 +9,7 @@ mod balance;
 mod budget;
 mod close;
 mod connection;
+mod deferred_accept;
 mod endpoint;
 mod error;
 mod framing;
