@@ -27,6 +27,8 @@ pub struct StoredObject {
     pub(super) body: Option<EntryHandle>,
     /// What all purges up to a sequence number say of it.
     pub(super) checked: Cell<(PurgeSequence, PurgeStatus)>,
+    /// Whether it has been used without a look-up, since its worker last thought of evicting it.
+    pub(super) is_reused: Cell<bool>,
 }
 
 impl StoredObject {

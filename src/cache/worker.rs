@@ -71,6 +71,12 @@ impl CacheWorker {
         self.cache.purges.status(object, head)
     }
 
+    /// Whether a look-up that found this first variant, which has no Vary, would find it again.
+    pub fn may_reuse(&self, found: &StoredObject) -> bool {
+        found.is_reused.set(true);
+        self.is_current(found, found.address.id) && found.checked.get().1 != PurgeStatus::Purged
+    }
+
     pub fn record_hit(&self, object: &StoredObject, access: Access) {
         self.touch(object.handle, access);
         if let Some(body) = object.body {
@@ -131,6 +137,7 @@ impl CacheWorker {
                 checked,
                 inline: body.clone().into_body(),
                 body: Some(handle),
+                is_reused: Cell::new(false),
                 ..*found
             })
         })?;
@@ -200,6 +207,7 @@ impl CacheWorker {
             form,
             body: None,
             checked,
+            is_reused: Cell::new(false),
         });
         self.keep_parsed(&object, None);
         Some((object, source))
@@ -215,7 +223,7 @@ impl CacheWorker {
             .max(budget / MOST_PARSED_HEADS);
         if records().all(|loaded| loaded.resident)
             && weight <= budget
-            && parsed.shrink_to(budget - weight, |_| false)
+            && parsed.shrink_to(budget - weight, |parsed| parsed.object.is_reused.take())
         {
             let _pins = (object.loaded.pin(), body.map(LoadedRecord::pin));
             parsed.insert(object.address, ParsedHead { object: object.clone(), _pins }, weight);

@@ -4,19 +4,17 @@
 //! stored, unpurged and fresh.
 
 use std::cell::{Cell, RefCell};
-use std::io::Write;
 use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use futures_util::FutureExt;
 use http::header::AGE;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderValue, Response, StatusCode};
 use smallvec::SmallVec;
 
 use super::clock::now;
-use crate::cache::{Access, CacheWorker, ObjectAddress, StoredObject};
+use crate::cache::{Access, CacheWorker, StoredObject};
 
 /// What one worker spends on them.
 const BUDGET: usize = 4 << 20;
@@ -24,7 +22,7 @@ const BUDGET: usize = 4 << 20;
 /// About what an entry takes beside its texts.
 const ENTRY_SIZE: usize = 256;
 
-/// Room for most heads, so that writing one allocates once.
+/// Room for most heads, so that writing one does not reallocate.
 const USUAL_HEAD: usize = 512;
 
 /// A request's Host and target, exactly as they were sent.
@@ -38,10 +36,6 @@ impl PlainUrl {
         Self(url)
     }
 
-    pub(super) fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-
     /// The target, if it is a path as hyper would read it, and the Host.
     pub(super) fn parts(&self) -> Option<(PathAndQuery, HeaderValue)> {
         let (text, space) = (Bytes::copy_from_slice(&self.0), memchr::memchr(b' ', &self.0)?);
@@ -53,32 +47,36 @@ impl PlainUrl {
 
 pub struct PlainHit {
     /// As it is sent, up to the value of Age, which is the last header.
-    pub head: Rc<Vec<u8>>,
+    pub head: Rc<[u8]>,
     pub age: u64,
     pub body: Bytes,
 }
 
 impl PlainHit {
-    pub(super) fn new(headers: &HeaderMap, age: u64, body: Bytes) -> Self {
-        let mut head = Vec::with_capacity(USUAL_HEAD);
-        head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
-        for (name, value) in headers.iter().filter(|(name, _)| *name != AGE) {
-            head.extend_from_slice(name.as_ref());
-            head.extend_from_slice(b": ");
-            head.extend_from_slice(value.as_bytes());
+    pub(super) fn new(response: &Response<()>, age: u64, body: Bytes) -> Self {
+        let (mut head, status) = (Vec::with_capacity(USUAL_HEAD), response.status());
+        let reason = status.canonical_reason().unwrap_or_default();
+        for text in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\n"] {
+            head.extend_from_slice(text.as_bytes());
+        }
+        for (name, value) in response.headers().iter().filter(|(name, _)| *name != AGE) {
+            for bytes in [name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"] {
+                head.extend_from_slice(bytes);
+            }
+        }
+        if status != StatusCode::NOT_MODIFIED {
+            head.extend_from_slice(b"content-length: ");
+            head.extend_from_slice(itoa::Buffer::new().format(body.len()).as_bytes());
             head.extend_from_slice(b"\r\n");
         }
-        // Writing to a vector cannot fail.
-        _ = write!(head, "content-length: {}\r\nage: ", body.len());
-        Self { head: Rc::new(head), age, body }
+        head.extend_from_slice(b"age: ");
+        Self { head: head.into(), age, body }
     }
 }
 
-/// How to find the object of a kept response again.
+/// What a kept response was made from.
 pub struct HitSource {
     pub route: usize,
-    pub address: ObjectAddress,
-    pub key: Box<[u8]>,
     pub access: Access,
     /// Weak, so that the RAM tier alone decides what stays in memory.
     pub object: Weak<StoredObject>,
@@ -86,7 +84,7 @@ pub struct HitSource {
 
 struct KeptResponse {
     source: HitSource,
-    head: Rc<Vec<u8>>,
+    head: Rc<[u8]>,
 }
 
 #[derive(Default)]
@@ -100,11 +98,8 @@ impl ReadyHits {
     pub fn find(&self, cache: &CacheWorker, url: &PlainUrl) -> Option<(PlainHit, usize)> {
         let responses = self.responses.borrow();
         let KeptResponse { source, head } = responses.get(&url.0[..])?;
-        // While the object is alive, the look-up needs no disk.
-        let kept = source.object.upgrade()?;
-        let lookup = cache.look_up(source.address, &source.key, source.access, |_| Vec::new());
-        let ((object, _), now) = (lookup.now_or_never()?.object?, now());
-        if !Rc::ptr_eq(&object, &kept) || !object.freshness(now).is_fresh(now) {
+        let (object, now) = (source.object.upgrade()?, now());
+        if !cache.may_reuse(&object) || !object.freshness(now).is_fresh(now) {
             return None;
         }
         cache.record_hit(&object, source.access);
@@ -113,7 +108,7 @@ impl ReadyHits {
     }
 
     pub fn keep(&self, url: &PlainUrl, source: HitSource, PlainHit { head, .. }: &PlainHit) {
-        let size = ENTRY_SIZE + url.0.len() + source.key.len() + head.capacity();
+        let size = ENTRY_SIZE + url.0.len() + head.len();
         if self.size.get() + size > BUDGET {
             // Those that are still in use come back with their next hit.
             self.clear();

@@ -26,9 +26,9 @@ const USUAL_KEY: usize = 192;
 
 /// A request's route, key and ranges.
 pub struct RoutedRequest {
-    routed: RouteMatch,
-    key: Vec<u8>,
-    ranges: Option<Ranges>,
+    pub routed: RouteMatch,
+    pub key: Vec<u8>,
+    pub ranges: Option<Ranges>,
 }
 
 impl RoutedRequest {

@@ -56,9 +56,10 @@ impl Worker {
     pub fn plain_hit(
         &self,
         url: &PlainUrl,
-        signed: Option<HeaderMap>,
+        headers: HeaderMap,
+        is_signed: bool,
     ) -> impl Future<Output = Option<PlainHit>> {
-        self.0.plain_hit(url, signed)
+        self.0.plain_hit(url, headers, is_signed)
     }
 
     /// Returns once the purge is durable.

@@ -9,6 +9,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
+use super::conditional::if_range_holds;
 use super::directives::ResponseDirectives;
 use super::syntax::split_once;
 use super::*;

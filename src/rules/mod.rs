@@ -17,8 +17,8 @@ mod validation;
 mod vary;
 
 pub use conditional::{
-    CONDITIONS, Precondition, if_range_holds, is_conditional, names_another_version,
-    not_modified_headers, precondition,
+    CONDITIONS, Precondition, is_conditional, names_another_version, not_modified_headers,
+    precondition,
 };
 pub use date::{Timestamp, add_date, date_in};
 pub use directives::{FieldScope, ResponseDirectives};

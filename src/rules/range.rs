@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 use smallvec::SmallVec;
 
+use super::conditional::if_range_holds;
 use super::syntax::{Members, Quoting, composed, number, split_once};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +66,16 @@ impl Ranges {
 
     pub fn specs(&self) -> &[RangeSpec] {
         &self.0
+    }
+
+    /// As [`Self::resolve`], or `None` if the request is to have the whole of the stored response.
+    pub fn select(
+        &self,
+        request: &HeaderMap,
+        stored: &HeaderMap,
+        length: u64,
+    ) -> Option<SmallVec<[Range<u64>; 1]>> {
+        (length > 0 && if_range_holds(request, stored)).then(|| self.resolve(length))
     }
 
     /// The parts to send of an object of `length` bytes; none means 416. They keep the order asked

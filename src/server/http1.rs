@@ -25,20 +25,24 @@ use crate::proxy::Worker;
 pub async fn serve_http1(
     (builder, shortcut): (&http1::Builder, Option<&Worker>),
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    socket: &ClientSocket,
+    mut socket: &ClientSocket,
     service: &TrackedService<impl Responder>,
     activity: &Rc<Activity>,
 ) -> SocketClose {
     let mut stream = TrackedStream::new(stream, activity.clone());
     let outcome = loop {
-        match serve_plain_hits(&mut stream, shortcut, activity).await {
+        match serve_plain_hits(&mut stream, socket, shortcut, activity).await {
             ShortcutEnd::GaveUp => {}
             ShortcutEnd::Closed(Some(CloseMode::Reset)) => return SocketClose::Reset,
             end => {
                 // A TLS client is told that nothing was cut off, if it can be told at once.
                 stream.shutdown().now_or_never();
-                let is_sending = matches!(end, ShortcutEnd::Finished) && socket.has_unread();
-                return if is_sending { SocketClose::Linger } else { SocketClose::Close };
+                if !matches!(end, ShortcutEnd::Finished) {
+                    return SocketClose::Close;
+                }
+                // A close alone would drop what is corked, should it become a reset.
+                AsyncWriteExt::shutdown(&mut socket).now_or_never();
+                return if socket.has_unread() { SocketClose::Linger } else { SocketClose::Close };
             }
         }
         let mut connection = builder.serve_connection(TokioIo::new(&mut stream), service);

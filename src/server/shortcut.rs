@@ -1,21 +1,23 @@
 //! Answers plain hits on an HTTP/1.1 connection without hyper, and gives up on anything else.
 //!
-//! It takes only a whole GET head with one Host, and headers that cannot change the response. Whatever
+//! It takes only a whole GET head with one Host, and headers that [`HeaderKind`] knows. Whatever
 //! it gives up on is put back unread.
 
 use std::future::poll_fn;
-use std::io::{self, IoSlice, Write};
+use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::pin::{Pin, pin};
 use std::task::{Poll, ready};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use super::activity::{Activity, CloseMode};
 use super::close::{run_until_closed, unless_closed};
+use super::socket::ClientSocket;
 use super::tracked_stream::TrackedStream;
-use crate::proxy::{PlainHit, PlainUrl, Worker, is_plain_header, is_signing_header};
+use crate::proxy::{HeaderKind, PlainHit, PlainUrl, Worker};
 
 /// Below the least `limits.head_size`.
 const LONGEST_HEAD: usize = 4096;
@@ -26,7 +28,7 @@ const MOST_HEADERS: usize = 32;
 pub enum ShortcutEnd {
     /// The next request is hyper's.
     GaveUp,
-    /// The last request asked for the connection to close, and has been answered.
+    /// The last request asked for the connection to close, and its answer waits in the corked socket.
     Finished,
     /// The client has gone, or the connection must close.
     Closed(Option<CloseMode>),
@@ -34,8 +36,9 @@ pub enum ShortcutEnd {
 
 struct PlainRequest {
     url: PlainUrl,
-    /// All its headers, if it has one by which S3 clients sign.
-    signed: Option<HeaderMap>,
+    /// Its conditions, or all its headers if it is signed.
+    headers: HeaderMap,
+    is_signed: bool,
     closes: bool,
     /// Of its head.
     length: usize,
@@ -51,6 +54,7 @@ enum ShortcutStep {
 /// Between requests it holds no buffer. Without a `worker` it only waits for the first bytes.
 pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
     stream: &mut TrackedStream<T>,
+    socket: &ClientSocket,
     worker: Option<&Worker>,
     activity: &Activity,
 ) -> ShortcutEnd {
@@ -71,7 +75,7 @@ pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
                         .then(|| ShortcutStep::LookUp(received[..request.length].into()))
                 };
                 let ready =
-                    if request.signed.is_some() { None } else { worker.ready_hit(&request.url) };
+                    if request.headers.is_empty() { worker.ready_hit(&request.url) } else { None };
                 let step = ready.map(ShortcutStep::Ready).or_else(look_up)?;
                 Some((worker, request, step))
             });
@@ -79,7 +83,7 @@ pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
                 .put_back(&received[taken.as_ref().map_or(0, |(_, request, _)| request.length)..]);
             Poll::Ready(taken.ok_or(ShortcutEnd::GaveUp))
         });
-        let (worker, PlainRequest { url, signed, closes, .. }, step) =
+        let (worker, PlainRequest { url, headers, is_signed, closes, .. }, step) =
             match unless_closed(activity, next).await {
                 Some(Ok(taken)) => taken,
                 Some(Err(end)) => return end,
@@ -92,7 +96,7 @@ pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
             ShortcutStep::LookUp(head) => {
                 activity.wait_began();
                 // Boxed so that an idle connection does not carry its state.
-                let hit = Box::pin(worker.plain_hit(&url, signed)).await;
+                let hit = Box::pin(worker.plain_hit(&url, headers, is_signed)).await;
                 activity.wait_ended();
                 let Some(hit) = hit else {
                     activity.request_ended();
@@ -102,6 +106,9 @@ pub async fn serve_plain_hits<T: AsyncRead + AsyncWrite + Unpin>(
                 hit
             }
         };
+        if closes {
+            socket.cork();
+        }
         let sent = run_until_closed(activity, pin!(send(stream, &hit, closes)), |_| {}).await;
         activity.request_ended();
         match sent {
@@ -121,19 +128,20 @@ fn parse(received: &[u8]) -> Option<PlainRequest> {
     else {
         return None;
     };
-    let (mut host, mut connection, mut is_signed) = (None, None, false);
+    let (mut host, mut connection) = (None, None);
+    let (mut is_conditional, mut is_signed) = (false, false);
     for &httparse::Header { name, value } in &*request.headers {
-        let is_unusual = if name.eq_ignore_ascii_case("host") {
-            host.replace(value).is_some()
+        let former = if name.eq_ignore_ascii_case("host") {
+            host.replace(value)
         } else if name.eq_ignore_ascii_case("connection") {
-            connection.replace(value).is_some()
-        } else if is_plain_header(name) {
-            false
+            connection.replace(value)
         } else {
-            is_signed = true;
-            !is_signing_header(name)
+            let kind = HeaderKind::of(name)?;
+            is_conditional |= kind == HeaderKind::Condition;
+            is_signed |= kind == HeaderKind::Signing;
+            None
         };
-        if is_unusual {
+        if former.is_some() {
             return None;
         }
     }
@@ -143,17 +151,12 @@ fn parse(received: &[u8]) -> Option<PlainRequest> {
     let field = |header: &httparse::Header| {
         Some((header.name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(header.value).ok()?))
     };
-    let signed = if is_signed {
-        Some(request.headers.iter().map(field).collect::<Option<_>>()?)
-    } else {
-        None
+    let is_needed = |header: &&httparse::Header| {
+        is_signed || is_conditional && HeaderKind::of(header.name) == Some(HeaderKind::Condition)
     };
-    is_usual.then_some(PlainRequest {
-        url: PlainUrl::new(host?, request.path?),
-        signed,
-        closes,
-        length,
-    })
+    let headers = request.headers.iter().filter(is_needed).map(field).collect::<Option<_>>()?;
+    let url = PlainUrl::new(host?, request.path?);
+    is_usual.then_some(PlainRequest { url, headers, is_signed, closes, length })
 }
 
 async fn send(
@@ -161,10 +164,11 @@ async fn send(
     hit: &PlainHit,
     closes: bool,
 ) -> io::Result<()> {
-    let mut end = io::Cursor::new([0; 48]);
-    write!(end, "{}\r\n{}\r\n", hit.age, if closes { "connection: close\r\n" } else { "" })?;
-    let end = &end.get_ref()[..end.position() as usize];
-    let mut pieces = [&hit.head[..], end, &hit.body].map(IoSlice::new);
+    let end = if closes { "\r\nconnection: close\r\n\r\n" } else { "\r\n\r\n" };
+    let mut last_lines = SmallVec::<[u8; 48]>::new();
+    last_lines.extend_from_slice(itoa::Buffer::new().format(hit.age).as_bytes());
+    last_lines.extend_from_slice(end.as_bytes());
+    let mut pieces = [&hit.head[..], &last_lines, &hit.body].map(IoSlice::new);
     let mut unsent = &mut pieces[..];
     while !unsent.is_empty() {
         match stream.write_vectored(unsent).await? {

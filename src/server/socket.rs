@@ -100,6 +100,13 @@ impl ClientSocket {
         }
     }
 
+    /// Holds back the last segment of what is written until the socket is shut down, so that it
+    /// carries the FIN too.
+    pub fn cork(&self) {
+        // If this fails, the FIN takes a segment of its own.
+        let _ = socket2::SockRef::from(&self.stream).set_tcp_cork(true);
+    }
+
     /// Makes the close a reset.
     pub fn set_zero_linger(&self) {
         // This fails only if the connection has ended already.

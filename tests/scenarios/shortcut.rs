@@ -13,7 +13,7 @@ const ROUTES: &str =
     {host: ageless.test, origin: main, response_headers: {remove: [Age], set: {Colour: red}}},
     {origin: main, client_refresh: true}]";
 
-const TARGETS: [&str; 12] = [
+const TARGETS: [&str; 14] = [
     "/small",
     "/small",
     "/small",
@@ -21,6 +21,8 @@ const TARGETS: [&str; 12] = [
     "/in/small",
     "/empty",
     "/block",
+    "/long",
+    "/long",
     "/varied",
     "/gone",
     "/./small",
@@ -28,7 +30,7 @@ const TARGETS: [&str; 12] = [
     "http://other.test/in/small",
 ];
 
-const HEADERS: [&str; 24] = [
+const HEADERS: [&str; 22] = [
     "Accept: image/webp",
     "ACCEPT: */*",
     "User-Agent: test\tone ",
@@ -41,8 +43,6 @@ const HEADERS: [&str; 24] = [
     "Connection: close, accept",
     "Connection: upgrade",
     "Host: second.test",
-    "Range: bytes=1-2",
-    "If-None-Match: *",
     "If-Match: \"other\"",
     "Cache-Control: no-cache",
     "Cache-Control: only-if-cached",
@@ -53,6 +53,27 @@ const HEADERS: [&str; 24] = [
     " folded",
     "Referer: a\0b",
     "Sec-",
+];
+
+const CONDITIONS: [&str; 18] = [
+    "Range: bytes=1-2",
+    "range: bytes=-500",
+    "Range: bytes=900-",
+    "Range: bytes=262100-262143",
+    "Range: bytes=262100-262144",
+    "Range: bytes=270000-290000",
+    "Range: bytes=300000-999999",
+    "Range: bytes=1-5,3-9",
+    "Range: lines=1-2",
+    "If-Range: \"long\"",
+    "If-Range: \"other\"",
+    "If-None-Match: *",
+    "If-None-Match: \"other\", W/\"long\"",
+    "If-None-Match: \"other\"",
+    "If-Modified-Since: Fri, 01 Jan 2100 00:00:00 GMT",
+    "If-Modified-Since: Sat, 01 Jan 2000 00:00:00 GMT",
+    "If-Modified-Since: never",
+    "If-Unmodified-Since: Sat, 01 Jan 2000 00:00:00 GMT",
 ];
 
 fn random_request(random: &mut Rng) -> String {
@@ -73,6 +94,8 @@ fn random_request(random: &mut Rng) -> String {
         let among = if random.u8(..3) == 0 { HEADERS.len() } else { 9 };
         lines.push(HEADERS[random.usize(..among)].into());
     }
+    let conditions = [0, 0, 1, 1, 2][random.usize(..5)];
+    lines.extend((0..conditions).map(|_| random.choice(CONDITIONS).unwrap().into()));
     lines.join(end) + end + end
 }
 
@@ -101,13 +124,14 @@ fn any_requests_get_the_answers_that_the_general_path_gives() {
     let small = origin.put("/small", Object::random(1000).with("Link", "<b>").with("Link", "<a>"));
     origin.put("/empty", Object::of(""));
     origin.put("/block", Object::random(BLOCK));
+    origin.put("/long", Object { tag: Some("\"long\"".into()), ..Object::random(BLOCK * 3 / 2) });
     origin.put("/gone", Object { status: 404, ..Object::of("gone") });
     let varied = origin.put("/varied", Object::of("").with("Vary", "Accept"));
     varied.script(|request, answer| answer.body = format!("{:?}", request.header("accept")).into());
     let setup = Setup::new(&origin).set("workers", "1").set("routes", ROUTES);
     let proxies = [setup.clone().start(), setup.set("access_log", "{path: /dev/null}").start()];
 
-    let (mut answered, mut shortcuts) = (0, 0);
+    let (mut answered, mut shortcuts) = (0, Vec::new());
     for seed in seeds("1..3") {
         let mut random = Rng::with_seed(seed);
         for _ in 0..200 {
@@ -127,10 +151,14 @@ fn any_requests_get_the_answers_that_the_general_path_gives() {
             );
             assert!(!reference.iter().any(Answer::took_shortcut));
             answered += ours.len();
-            shortcuts += ours.iter().filter(|answer| answer.took_shortcut()).count();
+            shortcuts
+                .extend(ours.iter().filter(|ours| ours.took_shortcut()).map(|ours| ours.status));
         }
     }
-    assert!(shortcuts > answered / 20, "{shortcuts} of {answered} took the shortcut");
+    for (status, least) in [(200, answered / 20), (206, answered / 400), (304, answered / 400)] {
+        let count = shortcuts.iter().filter(|&&other| other == status).count();
+        assert!(count > least, "{count} of {answered} took the shortcut to a {status}");
+    }
     for (name, label) in
         [("tenure_requests_total", "\"hit\""), ("tenure_first_byte_seconds_count", "\"hit\"")]
     {

@@ -7,7 +7,6 @@ use http::StatusCode;
 
 use super::candidate::{Candidate, FetchedResponse, Payload};
 use super::look_up::{LastLookup, stale_copy, wants_another_version};
-use super::selection::selected_spans;
 use crate::cache::{Head, PurgeStatus, Source, StoredObject};
 use crate::proxy::clock::now;
 use crate::proxy::error::{Blame, RequestError};
@@ -17,6 +16,7 @@ use crate::proxy::fill::{
 use crate::proxy::machine::{Event, FetchPlan, RequestForm, Reuse, StaleCopy, Withheld};
 use crate::proxy::outcome::{ForwardReason, Outcome};
 use crate::proxy::request::RequestContext;
+use crate::proxy::selection::selected_spans;
 use crate::rules::{self, Audience, Usability, Vary};
 
 pub async fn fetch(

@@ -5,7 +5,6 @@ mod candidate;
 mod fetch;
 mod look_up;
 mod relay;
-mod selection;
 mod send;
 
 pub use authorize::authorize;

@@ -4,7 +4,6 @@ use futures_util::{StreamExt, stream};
 use http::header::CONTENT_LENGTH;
 use http::{Response, StatusCode};
 
-use super::selection::{label_spans, selected_spans, unmet_precondition};
 use crate::cache::Source;
 use crate::origin::OriginBody;
 use crate::proxy::content::Content;
@@ -14,6 +13,7 @@ use crate::proxy::machine::RequestForm;
 use crate::proxy::outcome::{ForwardReason, Outcome};
 use crate::proxy::reply::Reply;
 use crate::proxy::request::RequestContext;
+use crate::proxy::selection::{label_spans, selected_spans, unmet_precondition};
 
 pub async fn pass_through(request: &RequestContext) -> Reply {
     let exchange = async {

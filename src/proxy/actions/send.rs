@@ -11,7 +11,6 @@ use super::candidate::{Candidate, FetchedResponse, Payload};
 use super::fetch::revalidate_in_background;
 use super::look_up::LastLookup;
 use super::relay::relay_personal;
-use super::selection::{select_parts, unmet_precondition};
 use crate::cache::{Head, Source};
 use crate::proxy::body::{BodyPart, BodyParts, BodyStream, Coverage, VersionReader};
 use crate::proxy::clock::now;
@@ -23,6 +22,7 @@ use crate::proxy::outcome::{Outcome, StaleReason};
 use crate::proxy::plain::is_plain_hit;
 use crate::proxy::reply::Reply;
 use crate::proxy::request::RequestContext;
+use crate::proxy::selection::{select_parts, unmet_precondition};
 
 /// The reply, or the event that kept it from being made.
 type Sent = Result<Reply, Event<Candidate>>;
@@ -32,7 +32,7 @@ pub async fn send(request: &Rc<RequestContext>, response: Candidate) -> Sent {
     let rereadable =
         response.shared_head().filter(|_| request.head.version == Version::HTTP_2).cloned();
     let is_plain_hit = matches!(&response, Candidate::Stored(object, _, Outcome::Hit(_))
-        if is_plain_hit(&request.context.settings, &request.routed, &request.head, &object.head));
+        if is_plain_hit(request, &object.head));
     if response.stored().is_some() {
         request.worker.expects_plain_hits.set(is_plain_hit);
     }
@@ -44,7 +44,8 @@ pub async fn send(request: &Rc<RequestContext>, response: Candidate) -> Sent {
             request.cache().record_hit(&object, request.access);
             let (summary, blocks) = (HeadSummary::of(&object.head), &object.head);
             let blocks = (!blocks.is_inline()).then(|| Payload::Blocks(blocks.clone(), None));
-            if let Some(reply) = summary.unmet(request, &object.head, outcome) {
+            if let Some(mut reply) = summary.unmet(request, &object.head, outcome) {
+                reply.is_plain_hit = is_plain_hit;
                 return Ok(reply);
             }
             let (headers, inline) = object.into_parts();
@@ -71,10 +72,10 @@ pub async fn send(request: &Rc<RequestContext>, response: Candidate) -> Sent {
     {
         reply.reread_from = Some((head, span.start));
     }
+    reply.is_plain_hit = is_plain_hit;
     match payload {
         None => {}
         Some((Payload::Inline(body, source), parts)) => {
-            reply.is_plain_hit = is_plain_hit;
             reply.content = Content::Whole(assemble(body, &parts), Some(source));
         }
         Some((Payload::Blocks(head, follower), parts)) => {

@@ -143,10 +143,10 @@ impl Answer {
         self.cache_status().starts_with("tenure; hit")
     }
 
-    /// The shortcut for plain hits puts Age after Content-Length, and hyper before it.
+    /// The shortcut for plain hits puts Age after Cache-Status, and the general path before it.
     pub fn took_shortcut(&self) -> bool {
         let position = |wanted| self.headers.iter().position(|(name, _)| name == wanted);
-        position("age") > position("content-length") && position("content-length").is_some()
+        position("age") > position("cache-status")
     }
 
     /// It is a 200 with all of `object`.

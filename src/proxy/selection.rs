@@ -6,10 +6,10 @@ use http::header::{CONTENT_RANGE, CONTENT_TYPE};
 use http::{HeaderMap, StatusCode};
 use smallvec::{SmallVec, smallvec};
 
-use crate::proxy::body::{BodyPart, BodyParts};
-use crate::proxy::outcome::Outcome;
-use crate::proxy::reply::Reply;
-use crate::proxy::request::RequestContext;
+use super::body::{BodyPart, BodyParts};
+use super::outcome::Outcome;
+use super::reply::Reply;
+use super::request::RequestContext;
 use crate::rules::{self, Multipart, Precondition};
 
 /// The 304 or 412 that the request's conditions call for, if they do.
@@ -38,8 +38,7 @@ pub fn selected_spans(
     headers: &HeaderMap,
     length: u64,
 ) -> Option<SmallVec<[Range<u64>; 1]>> {
-    let applies = |_: &_| length > 0 && rules::if_range_holds(&request.head.headers, headers);
-    request.ranges.as_ref().filter(applies).map(|ranges| ranges.resolve(length))
+    request.ranges.as_ref()?.select(&request.head.headers, headers, length)
 }
 
 /// Turns the head of a whole response into the head for the request's ranges, and returns the parts
