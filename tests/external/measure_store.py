@@ -1,4 +1,4 @@
-"""Measures the index's size, the times to stop and start, checkpoints, and the gain from batching hits. Use a release build."""
+"""Measures the index's size, the times to stop and start, checkpoints, and what hits cost. Use a release build."""
 
 import argparse
 import contextlib
@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from rig import BLOCK, ENVIRONMENT, MIB, Nginx, Tenure, arguments, expect, get, scratch
+from rig import BLOCK, ENVIRONMENT, MIB, Nginx, Tenure, arguments, expect, get, run, scratch
 
 DEVICES = 4
 
@@ -137,8 +137,31 @@ def batching(options: argparse.Namespace, origin: Nginx) -> None:
             print(f"{figure}, {name}: median {statistics.median(figures):.4g}")
 
 
+def hits(options: argparse.Namespace, origin: Nginx) -> None:
+    """RAM hits on 1,000 objects, with an index of 100,000 slots and with one of --entries."""
+    objects, requests = 1000, 30_000
+    (origin.root / "small").write_bytes(bytes(4096))
+
+    def cost(proxy: Tenure) -> float:
+        urls = [proxy.url(f"/small?{number}") for number in range(objects)]
+        before = proxy.cpu_seconds()
+        report = run("h2load", "--h1", f"--requests={requests}", f"--clients={requests // objects}", *urls).decode()
+        expect(f"{requests} 2xx" in report, f"not every request succeeded: {report}")
+        return proxy.cpu_seconds() - before
+
+    with contextlib.ExitStack() as running:
+        sizes = [device_sizes(entries) for entries in (100_000, options.entries)]
+        caches = [running.enter_context(cache(options.binary, origin.url, size, "256KiB")) for size in sizes]
+        small, large = (running.enter_context(proxy) for proxy, _ in caches)
+        for proxy in [small, large] * 10:
+            cost(proxy)
+        ratios = [cost(large) / cost(small) for _ in range(15 * options.rounds)]
+    low, median, high = statistics.quantiles(ratios)
+    print(f"a hit with {options.entries:,} slots costs {median:.3f} times as much (quartiles {low:.3f} to {high:.3f})")
+
+
 def main() -> None:
-    measurements = {"restarts": restarts, "checkpoints": checkpoints, "batching": batching}
+    measurements = {"restarts": restarts, "checkpoints": checkpoints, "batching": batching, "hits": hits}
     parser = arguments(__doc__)
     parser.add_argument("what", choices=measurements)
     parser.add_argument("--entries", type=int, default=20_000_000, help="full blocks in the stocked cache")
