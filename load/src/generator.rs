@@ -39,7 +39,8 @@ pub enum Schedule {
 }
 
 pub struct Generator {
-    port: u16,
+    /// The connections go to each in turn.
+    ports: Vec<u16>,
     request: RequestKind,
     epoll: OwnedFd,
     connections: Vec<Connection>,
@@ -56,10 +57,14 @@ struct Connection {
 
 impl Generator {
     pub fn connect(port: u16, connections: usize) -> Result<Self> {
+        Self::connect_to_all(&[port], connections)
+    }
+
+    pub fn connect_to_all(ports: &[u16], connections: usize) -> Result<Self> {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         let (free, buffer) = ((0..connections).collect(), vec![0; READ_BUFFER]);
-        let request = RequestKind::default();
-        let mut generator = Self { port, request, epoll, connections: Vec::new(), free, buffer };
+        let (ports, request) = (ports.to_vec(), RequestKind::default());
+        let mut generator = Self { ports, request, epoll, connections: Vec::new(), free, buffer };
         for slot in 0..connections {
             generator.connections.push(generator.open_connection(slot)?);
         }
@@ -128,8 +133,12 @@ impl Generator {
         Ok(stats)
     }
 
+    fn port_of(&self, slot: usize) -> u16 {
+        self.ports[slot % self.ports.len()]
+    }
+
     fn open_connection(&self, slot: usize) -> Result<Connection> {
-        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port))?;
+        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port_of(slot)))?;
         stream.set_nodelay(true)?;
         stream.set_nonblocking(true)?;
         let data = epoll::EventData::new_u64(slot as u64);
@@ -138,8 +147,8 @@ impl Generator {
     }
 
     fn send(&mut self, slot: usize, object: Object, due: Instant) {
+        let request = self.request.format(object, self.port_of(slot));
         let connection = &mut self.connections[slot];
-        let request = self.request.format(object, self.port);
         // It fits the socket's empty buffer, so only a closed connection fails, as its read will.
         drop(connection.stream.write_all(request.as_bytes()));
         connection.in_flight = Some((Response::to(object, self.request), due));

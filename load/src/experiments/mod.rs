@@ -12,6 +12,7 @@ mod shield;
 mod speed;
 mod tls;
 mod traffic;
+mod workers;
 
 use clap::ValueEnum;
 
@@ -47,7 +48,7 @@ pub enum Experiment {
     Hedge,
     /// io_uring against the thread pool
     Engines,
-    /// One worker against two
+    /// Two workers against one, and against two processes
     Workers,
     /// 100,000 entries against a million, then a tag purge of that million
     Entries,
@@ -86,7 +87,7 @@ impl Experiment {
             Self::Download => download::run(harness),
             Self::Tls => tls::run(harness),
             Self::Engines => speed::engines(harness),
-            Self::Workers => speed::workers(harness),
+            Self::Workers => workers::run(harness),
             Self::Entries => growth::entries(harness),
             Self::Idle => growth::idle(harness),
             Self::Purges => growth::purges(harness),

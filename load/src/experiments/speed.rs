@@ -1,5 +1,7 @@
 //! What a request costs on each path through a cache.
 
+use std::time::Instant;
+
 use crate::generator::{Generator, Schedule};
 use crate::group::{LONG_ROUNDS, ProxyGroup, ROUNDS};
 use crate::harness::{CONNECTIONS, Harness, Measurement, SPEED_COLUMNS};
@@ -8,7 +10,7 @@ use crate::proxies::{Proxy, Settings, Tuning};
 use crate::report::{Better, Table};
 use crate::request::RequestKind;
 use crate::workload::ObjectSet;
-use crate::{KIB, MIB, Result, parallel};
+use crate::{KIB, MIB, Result, interrupt, parallel};
 
 pub const RAM_4K: ObjectSet = ObjectSet { first: 0, count: 1000, size: 4 * KIB };
 const RAM_64K: ObjectSet = ObjectSet { size: 64 * KIB, ..RAM_4K };
@@ -142,6 +144,11 @@ pub fn tail(harness: &Harness) -> Result<Table> {
     group.rounds(LONG_ROUNDS, |proxy, round| {
         let written = written.part(round, LONG_ROUNDS);
         proxy.drop_page_cache()?;
+        if proxy.name.starts_with("tenure") {
+            // A pass of the sweeper begins two seconds after this, and so within the turn.
+            proxy.purge_nothing(round)?;
+            interrupt::sleep_until(Instant::now() + harness.seconds(1.5))?;
+        }
         let (reads, writes) = parallel::both(
             || {
                 let objects = read.shuffled_cycle();
@@ -171,18 +178,4 @@ pub fn engines(harness: &Harness) -> Result<Table> {
 /// Hits from RAM, then from the SSD, for comparing tenure with itself.
 pub fn ram_and_ssd_cases(harness: &Harness) -> [Case; 2] {
     [("4 KiB RAM hits", RAM_4K, ram_hits), ("16 KiB SSD hits", ssd_16k(harness), ssd_hits)]
-}
-
-pub fn workers(harness: &Harness) -> Result<Table> {
-    let mut table = Table::new("One worker against two", Better::Higher, &SPEED_COLUMNS);
-    let with = |workers| Settings { workers, ..settings_to_hold(&[ssd_16k(harness)]) };
-    let mut group =
-        ProxyGroup::of_tenure(harness, [("one worker", with(1)), ("two workers", with(2))])?;
-    for case in ram_and_ssd_cases(harness) {
-        compare_hits(harness, &mut group, &mut table, case)?;
-    }
-    if harness.cpus_for(3).count() < 3 {
-        table.note("On this machine a worker shares its CPU with the generator.".into());
-    }
-    Ok(table)
 }
